@@ -1,0 +1,151 @@
+package proxy
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+)
+
+// Consistency says how soon a write that did not pass through this proxy is seen.
+type Consistency string
+
+const (
+	// Tracked sees such a write as soon as Redis's invalidation arrives.
+	Tracked Consistency = "tracked"
+	// Strict sees it in every read that starts after the write's reply.
+	Strict Consistency = "strict"
+	// TTL sees it when the entry expires, and needs no tracking from Redis.
+	TTL Consistency = "ttl"
+)
+
+// Shard is one server of a ring.
+type Shard struct {
+	Addr   string // host:port
+	Weight int    // its share of the keys; 0 means 1
+	Name   string // places it on the ring; empty means that Addr does
+}
+
+// Config holds every setting of a Server. Begin with DefaultConfig.
+type Config struct {
+	// Addr is the host:port that clients connect to. Port 0 takes a free one.
+	Addr string
+	// UnixSocket is a path on which clients are served too. Empty means none.
+	UnixSocket string
+	// HTTPAddr is the host:port for HTTP reads, metrics and the status page. Empty means none.
+	HTTPAddr string
+	// TLS, if set, is required of clients on Addr and HTTPAddr.
+	TLS *tls.Config
+
+	// RedisAddr is a Redis or any node of a Cluster: host:port, or the path of a Unix socket.
+	// It is not used with Sentinels, Shards or ConsulShards.
+	RedisAddr string
+	// RedisUser and RedisPassword serve the proxy's own needs on every node. No client gets their rights.
+	RedisUser, RedisPassword string
+	// RedisTLS, if set, is used towards every node and Sentinel. An empty ServerName means the host dialled.
+	RedisTLS *tls.Config
+	// RedisTimeout is how long Redis may be silent before a command fails.
+	// Commands that are meant to block or to run long have no limit.
+	RedisTimeout time.Duration
+	// PoolSize is the number of lanes per node and identity.
+	PoolSize int
+
+	// Sentinels are the host:port of the Sentinels that watch SentinelMaster.
+	Sentinels      []string
+	SentinelMaster string
+	// SentinelUser and SentinelPassword log in to the Sentinels, if they ask for it.
+	SentinelUser, SentinelPassword string
+
+	// Shards are the servers of a ring.
+	Shards []Shard
+	// HashTag is the pair of characters that enclose the hashed part of a key on a ring. Empty means none.
+	HashTag string
+
+	// ConsulAddr is the Consul agent with which the proxy registers. Empty means none.
+	ConsulAddr string
+	// ConsulShards is the Consul service whose healthy instances make up the ring.
+	ConsulShards string
+
+	// Size is the most keys that are cached; past it the least recently used goes. 0 turns the cache off.
+	Size int
+	// MaxMemory is the most bytes that the cache holds; past it the least recently used key goes.
+	MaxMemory int64
+	// TTL is the life of an entry, counted from its fill. 0 means no expiry.
+	TTL time.Duration
+	// Consistency is Tracked, Strict or TTL.
+	Consistency Consistency
+	// Lease is how long hits go on while Redis is silent.
+	Lease time.Duration
+	// CacheInclude and CacheExclude are Redis glob patterns. A key is cached if it matches no
+	// exclusion, and either matches an inclusion or there is none.
+	CacheInclude, CacheExclude []string
+
+	// MaxClients is the most clients served at once; one more gets an error and is closed.
+	MaxClients int
+	// ClientBufferLimit is the most bytes of replies kept for a client that has stopped reading.
+	ClientBufferLimit int64
+	// IdleTimeout closes clients that send nothing for so long, unless they are subscribed or blocked.
+	// 0 means never.
+	IdleTimeout time.Duration
+
+	// Debug serves pprof on HTTPAddr.
+	Debug bool
+	// Version is reported by INFO, the metrics and the status page.
+	Version string
+	// Logger gets the logs. Nil means slog.Default.
+	Logger *slog.Logger
+}
+
+// DefaultConfig returns the settings that the nearcache command starts from.
+func DefaultConfig() Config {
+	return Config{
+		Addr:              "127.0.0.1:6380",
+		RedisAddr:         "127.0.0.1:6379",
+		RedisTimeout:      5 * time.Second,
+		PoolSize:          1,
+		HashTag:           "{}",
+		Size:              100_000,
+		MaxMemory:         256 << 20,
+		TTL:               time.Minute,
+		Consistency:       Tracked,
+		Lease:             2 * time.Second,
+		MaxClients:        10_000,
+		ClientBufferLimit: 256 << 20,
+		Version:           "dev",
+	}
+}
+
+// validate reports every setting that a Server cannot run with.
+func (c *Config) validate() error {
+	var errs []error
+	require := func(ok bool, field, rule string) {
+		if !ok {
+			errs = append(errs, fmt.Errorf("proxy.Config.%s: %s", field, rule))
+		}
+	}
+	topologies := 0
+	for _, chosen := range []bool{len(c.Sentinels) > 0, len(c.Shards) > 0, c.ConsulShards != ""} {
+		if chosen {
+			topologies++
+		}
+	}
+	require(c.Addr != "", "Addr", "must be a host:port")
+	require(topologies > 0 || c.RedisAddr != "", "RedisAddr", "must be a host:port or the path of a socket")
+	require(topologies <= 1, "Shards", "only one of Sentinels, Shards and ConsulShards can be set")
+	require((len(c.Sentinels) > 0) == (c.SentinelMaster != ""), "SentinelMaster", "goes together with Sentinels")
+	require(c.ConsulShards == "" || c.ConsulAddr != "", "ConsulShards", "needs ConsulAddr")
+	require(len(c.HashTag) == 0 || len(c.HashTag) == 2, "HashTag", "must be two characters or empty")
+	require(c.RedisTimeout > 0, "RedisTimeout", "must be above 0")
+	require(c.PoolSize > 0, "PoolSize", "must be above 0")
+	require(c.Size >= 0, "Size", "must not be negative")
+	require(c.MaxMemory > 0, "MaxMemory", "must be above 0")
+	require(c.TTL >= 0, "TTL", "must not be negative")
+	require(c.Consistency == Tracked || c.Consistency == Strict || c.Consistency == TTL,
+		"Consistency", "must be Tracked, Strict or TTL")
+	require(c.Lease >= 10*time.Millisecond, "Lease", "must be at least 10ms")
+	require(c.MaxClients > 0, "MaxClients", "must be above 0")
+	require(c.ClientBufferLimit > 0, "ClientBufferLimit", "must be above 0")
+	require(c.IdleTimeout >= 0, "IdleTimeout", "must not be negative")
+	return errors.Join(errs...)
+}

@@ -1,0 +1,71 @@
+// Package stats holds what the proxy counts about itself, for INFO, the metrics and the status page.
+package stats
+
+import "time"
+
+// Tracking is the state of a node's invalidation link.
+type Tracking string
+
+// The states of an invalidation link.
+const (
+	TrackingOn      Tracking = "on"      // hits are served
+	TrackingOff     Tracking = "off"     // not wanted: the cache is off, or its consistency is ttl
+	TrackingRefused Tracking = "refused" // Redis will not track, so nothing is cached
+	TrackingLost    Tracking = "lost"    // the link is down, or silent past the lease
+)
+
+// Snapshot is the state of the proxy at one moment. Counters run from its start.
+type Snapshot struct {
+	Version     string
+	Consistency string
+	Topology    string // single, sentinel, cluster or ring
+	Uptime      time.Duration
+	Draining    bool
+
+	Hits      uint64 // cacheable reads answered from memory
+	Misses    uint64 // cacheable reads that needed Redis
+	Forwarded uint64 // all commands that needed Redis, misses among them
+	// Removals counts keys that left the cache, by cause. Every cause is listed, also at zero.
+	Removals []Removal
+
+	Entries, MaxEntries int
+	Bytes, MaxBytes     int64
+
+	Clients, MaxClients int
+	RejectedClients     uint64 // turned away at MaxClients
+	DroppedClients      uint64 // closed for not reading their replies
+
+	Nodes []Node
+}
+
+// Removal is the number of keys that left the cache for one cause.
+type Removal struct {
+	Cause string
+	Keys  uint64
+}
+
+// Node is the state of one Redis.
+type Node struct {
+	Addr      string
+	Up        bool // it answered its last heartbeat, within the lease
+	Tracking  Tracking
+	Lanes     int
+	Dedicated int
+	Errors    uint64 // failed dials, lost connections and timeouts
+	Latency   Latencies
+}
+
+// Latencies is a histogram of round trips over lanes, one observation per batch.
+type Latencies struct {
+	// Counts[i] is the number of round trips above LatencyBounds[i-1] and up to LatencyBounds[i].
+	// The last one counts those above every bound.
+	Counts [len(LatencyBounds) + 1]uint64
+	Sum    time.Duration
+}
+
+// LatencyBounds are the upper bounds of the buckets of Latencies.
+var LatencyBounds = [...]time.Duration{
+	100 * time.Microsecond, 250 * time.Microsecond, 500 * time.Microsecond,
+	time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond, 10 * time.Millisecond,
+	25 * time.Millisecond, 100 * time.Millisecond, 500 * time.Millisecond, 2500 * time.Millisecond,
+}
