@@ -1,0 +1,117 @@
+package web
+
+import (
+	"log/slog"
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/nearcache/nearcache/proxy/internal/stats"
+)
+
+func metricsHandler(opts Options) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(
+		collector(opts.Stats),
+		collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+	)
+	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{
+		ErrorLog:      slog.NewLogLogger(opts.Logger.Handler(), slog.LevelWarn),
+		ErrorHandling: promhttp.ContinueOnError,
+	})
+}
+
+// collector turns a Snapshot into metrics when it is scraped, so they add nothing to the path of a command.
+type collector func() stats.Snapshot
+
+// Describe sends nothing, which lets Collect keep each metric's name, help and value in one place.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+// Collect sends the proxy's metrics.
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	now := c()
+	m := metrics{out: out}
+	m.with(prometheus.Labels{"version": now.Version, "consistency": now.Consistency, "topology": now.Topology}).
+		gauge("info", "Always 1; the labels describe the proxy.", 1)
+	m.gauge("draining", "1 while the proxy is shutting down.", oneIf(now.Draining))
+
+	m.counter("hits_total", "Cacheable reads answered from memory.", now.Hits)
+	m.counter("misses_total", "Cacheable reads that needed Redis.", now.Misses)
+	m.counter("forwarded_total", "Commands that needed Redis, misses among them.", now.Forwarded)
+	for _, removal := range now.Removals {
+		m.with(prometheus.Labels{"cause": removal.Cause}).
+			counter("removals_total", "Keys that left the cache, by cause.", removal.Keys)
+	}
+	m.gauge("entries", "Keys in the cache.", float64(now.Entries))
+	m.gauge("max_entries", "The limit set by --size.", float64(now.MaxEntries))
+	m.gauge("bytes", "Memory that the cache holds.", float64(now.Bytes))
+	m.gauge("max_bytes", "The limit set by --max-memory.", float64(now.MaxBytes))
+
+	m.gauge("clients", "Connected clients.", float64(now.Clients))
+	m.gauge("max_clients", "The limit set by --max-clients.", float64(now.MaxClients))
+	m.counter("rejected_clients_total", "Clients turned away at --max-clients.", now.RejectedClients)
+	m.counter("dropped_clients_total", "Clients closed for not reading their replies.", now.DroppedClients)
+
+	for _, node := range now.Nodes {
+		m.node(node)
+	}
+}
+
+// metrics sends samples that share their labels.
+type metrics struct {
+	out    chan<- prometheus.Metric
+	labels prometheus.Labels
+}
+
+func (m metrics) node(n stats.Node) {
+	m = m.with(prometheus.Labels{"node": n.Addr})
+	m.gauge("backend_up", "1 if the node answered its last heartbeat within the lease.", oneIf(n.Up))
+	m.gauge("backend_lanes", "Shared connections to the node.", float64(n.Lanes))
+	m.gauge("backend_dedicated_connections", "Connections to the node that belong to one client.", float64(n.Dedicated))
+	m.counter("backend_errors_total", "Failed dials, lost connections and timeouts.", n.Errors)
+
+	count, buckets := cumulate(n.Latency)
+	latency := m.desc("backend_latency_seconds", "Round trips over lanes, one observation per batch.")
+	m.out <- prometheus.MustNewConstHistogram(latency, count, n.Latency.Sum.Seconds(), buckets)
+
+	for _, state := range []stats.Tracking{stats.TrackingOn, stats.TrackingOff, stats.TrackingRefused, stats.TrackingLost} {
+		m.with(prometheus.Labels{"node": n.Addr, "state": string(state)}).
+			gauge("backend_tracking", "1 for the state that the node's invalidation link is in.", oneIf(n.Tracking == state))
+	}
+}
+
+func (m metrics) with(labels prometheus.Labels) metrics {
+	return metrics{out: m.out, labels: labels}
+}
+
+func (m metrics) desc(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc("nearcache_"+name, help, nil, m.labels)
+}
+
+func (m metrics) gauge(name, help string, value float64) {
+	m.out <- prometheus.MustNewConstMetric(m.desc(name, help), prometheus.GaugeValue, value)
+}
+
+func (m metrics) counter(name, help string, value uint64) {
+	m.out <- prometheus.MustNewConstMetric(m.desc(name, help), prometheus.CounterValue, float64(value))
+}
+
+// cumulate returns the number of round trips, and how many took at most each bound, in seconds.
+func cumulate(l stats.Latencies) (count uint64, buckets map[float64]uint64) {
+	buckets = make(map[float64]uint64, len(stats.LatencyBounds))
+	for i, bound := range stats.LatencyBounds {
+		count += l.Counts[i]
+		buckets[bound.Seconds()] = count
+	}
+	return count + l.Counts[len(stats.LatencyBounds)], buckets
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
