@@ -1,0 +1,8 @@
+package testkit
+
+import "syscall"
+
+// dieWithParent covers a test binary that panics or times out, which runs no cleanups.
+func dieWithParent() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+}
