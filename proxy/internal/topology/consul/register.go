@@ -176,7 +176,7 @@ func (c *Client) entry(ctx context.Context, name, bound string) (*api.AgentServi
 // ownAddr returns the address from which this machine reaches the agent.
 func (c *Client) ownAddr(ctx context.Context) (netip.Addr, error) {
 	if _, _, err := net.SplitHostPort(c.addr); err != nil {
-		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), nil //nolint:nilerr // The agent is on a Unix socket.
+		return netip.AddrFrom4([4]byte{127, 0, 0, 1}), nil // the agent is on a Unix socket
 	}
 	dialer := net.Dialer{Timeout: patience}
 	conn, err := dialer.DialContext(ctx, "tcp", c.addr)

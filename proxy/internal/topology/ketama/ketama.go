@@ -9,7 +9,7 @@ package ketama
 import (
 	"bytes"
 	"cmp"
-	"crypto/md5" //nolint:gosec // It spreads points; nothing rests on its strength.
+	"crypto/md5"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -58,7 +58,7 @@ func New(servers []Server, hashTag string) (*Ring, error) {
 	for owner, name := range names {
 		for n := range digests(max(servers[owner].Weight, 1), total, len(servers)) {
 			input := name + "-" + strconv.Itoa(n)
-			sum := md5.Sum([]byte(input[:min(len(input), maxDigestInput)])) //nolint:gosec // See the import.
+			sum := md5.Sum([]byte(input[:min(len(input), maxDigestInput)]))
 			for part := range slices.Chunk(sum[:], 4) {
 				points = append(points, point{binary.LittleEndian.Uint32(part), owner})
 			}
@@ -156,7 +156,7 @@ func hash(key []byte) uint32 {
 	}
 	h := uint32(offset)
 	for _, b := range key {
-		h = (h ^ uint32(int8(b))) * prime //nolint:gosec // The sign extension is the point.
+		h = (h ^ uint32(int8(b))) * prime
 	}
 	return h
 }
