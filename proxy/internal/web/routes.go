@@ -2,6 +2,7 @@ package web
 
 import (
 	"bytes"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/pprof"
@@ -27,6 +28,7 @@ func (s *Server) fixedRoutes() map[string]http.HandlerFunc {
 		"/status":         s.status,
 		"/status/hotkeys": s.hotKeys,
 	}
+	maps.Copy(routes, pageAssets)
 	if s.opts.Debug {
 		// pprof's cmdline is left out: a flag may hold a password.
 		routes[pprofPrefix+"profile"] = pprof.Profile
@@ -109,7 +111,7 @@ func (s *Server) root(w http.ResponseWriter, r *http.Request) {
 		}
 		return
 	}
-	s.status(w, r)
+	pageIndex(w, r)
 }
 
 func (s *Server) read(w http.ResponseWriter, r *http.Request, key string) {
