@@ -137,8 +137,11 @@ func (r *Relay) pass(c *relayed, direction Direction, chunk []byte) {
 		}
 		gate := r.gates[i]
 		gate.caught = true
+		steps := gate.steps
 		for !c.closed && slices.Contains(r.gates, gate) {
-			r.changed.Wait()
+			if r.changed.Wait(); gate.steps != steps {
+				return
+			}
 		}
 	}
 }
@@ -210,6 +213,7 @@ type Gate struct {
 	direction Direction
 	selects   Selector
 	caught    bool
+	steps     int
 }
 
 // Hold closes a gate. It applies to a connection, present or future, from the moment that it is
@@ -230,6 +234,15 @@ func (g *Gate) WaitCaught() {
 		defer g.relay.mu.Unlock()
 		return g.caught
 	})
+}
+
+// Step lets through the one read of each connection that waits at the gate, and holds what follows.
+func (g *Gate) Step() {
+	g.relay.mu.Lock()
+	defer g.relay.mu.Unlock()
+	g.steps++
+	g.caught = false
+	g.relay.changed.Broadcast()
 }
 
 // Release opens the gate for good, and lets what it held go on in order.

@@ -1,0 +1,87 @@
+package resp_test
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+	"github.com/nearcache/nearcache/internal/testkit/differential"
+)
+
+const commandGrammar = "../testdata/commands.txt"
+
+func TestRandomPipelinesGetTheSameBytesAsFromRedis(t *testing.T) {
+	t.Parallel()
+	setups := []struct {
+		name     string
+		password bool
+		flags    []string
+	}{
+		{name: "tracked"},
+		{name: "tracked with a password", password: true},
+		{name: "strict", flags: []string{"--consistency", "strict"}},
+		{name: "ttl", flags: []string{"--consistency", "ttl"}},
+		{name: "a small cache and several lanes", flags: []string{"--size", "8", "--pool-size", "3"}},
+	}
+	for i, setup := range setups {
+		t.Run(setup.name, func(t *testing.T) {
+			t.Parallel()
+			deadline := time.Now().Add(testkit.Soak(t, 0) / time.Duration(len(setups)))
+			for seed := i; seed == i || time.Now().Before(deadline); seed += len(setups) {
+				t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+					compareWithRedis(t, uint64(seed), setup.password, setup.flags)
+				})
+			}
+		})
+	}
+}
+
+func compareWithRedis(t *testing.T, seed uint64, password bool, flags []string) {
+	t.Helper()
+	const rounds = 600
+	// Redis ends a blocking command on its next tick.
+	args, url, pipelines := []string{"--hz", "500"}, "redis://", "everything"
+	var login []string
+	if password {
+		args, login = append(args, "--requirepass", "secret"), []string{"secret"}
+		url, pipelines = "redis://default:secret@", "logged-in"
+	}
+	reference, backend := testkit.StartRedis(t, args...), testkit.StartRedis(t, args...)
+	proxy := testkit.StartProxy(t, url+backend.Addr, flags...)
+	proxy.Login = login
+
+	differential.Run(t, differential.Load(t, seed, commandGrammar), differential.Options{
+		Reference: reference.Addr, Subject: proxy.Addr, Rounds: rounds,
+		Setup: "users", Greeting: "greeting", Pipelines: pipelines, Rereads: "cached",
+		Interleaved: "interleaved-with-state",
+	})
+
+	assert.Equal(t, reference.Do("DEBUG", "DIGEST"), backend.Do("DEBUG", "DIGEST"), "the data at the end")
+	assert.Greater(t, proxy.Stat("hits"), rounds/10)
+}
+
+func TestEveryCachedReadHitsWithTheBytesOfRedis(t *testing.T) {
+	t.Parallel()
+	for _, protocol := range []string{"2", "3"} {
+		t.Run("RESP"+protocol, func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t)
+			s.client.Do("HELLO", protocol)
+			s.direct.Do("HELLO", protocol)
+			grammar := differential.Load(t, 1, commandGrammar)
+			// The first pass finds every key absent, the later ones data that has changed.
+			for range 3 {
+				for _, read := range grammar.Each("cached") {
+					require.Equal(t, s.direct.Do(read...), s.warm(s.client, read...), read.String())
+				}
+				for range 400 {
+					s.client.Do(grammar.Draw("write")[0]...)
+				}
+			}
+		})
+	}
+}
