@@ -1,0 +1,141 @@
+package resp_test
+
+import (
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+const (
+	floodValueSize = 32 << 10
+	floodReplies   = 1024 // 32 MB: several times what the sockets and a limit of 2mb hold
+)
+
+// A replyFlood makes floodReplies replies, each of which ends in value, come to a client that is not reading.
+type replyFlood func(c, direct *testkit.Client, value string)
+
+var replyFloods = map[string]replyFlood{
+	"hits": func(c, direct *testkit.Client, value string) {
+		direct.OK("SET", "k", value)
+		c.Do("GET", "k")
+		c.Write(strings.Repeat(testkit.Encode("GET", "k"), floodReplies))
+	},
+	"forwarded replies": func(c, direct *testkit.Client, value string) {
+		direct.Do("SADD", "k", value)
+		c.Write(strings.Repeat(testkit.Encode("SRANDMEMBER", "k"), floodReplies))
+	},
+	"messages": func(c, direct *testkit.Client, value string) {
+		c.Do("SUBSCRIBE", "news")
+		for range floodReplies {
+			direct.Do("PUBLISH", "news", value)
+		}
+	},
+}
+
+// forEachFlood runs a test on a client to which a flood is on its way.
+func forEachFlood(t *testing.T, limit string, test func(t *testing.T, proxy *testkit.Proxy, c *testkit.Client, readOne func())) {
+	t.Parallel()
+	for name, flood := range replyFloods {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			// Redis's own limit for subscribers must not act before the proxy's.
+			redis := testkit.StartRedis(t, "--client-output-buffer-limit", "pubsub 0 0 0")
+			proxy := testkit.StartProxy(t, redis.Addr, "--client-buffer-limit", limit)
+			proxy.WaitTracking("on")
+			c := proxy.Dial()
+			// Left alone, the kernel would grow this buffer until it took much of the flood.
+			require.NoError(t, c.Conn.(*net.TCPConn).SetReadBuffer(128<<10))
+			value := strings.Repeat("v", floodValueSize)
+			flood(c, redis.Dial(), value)
+
+			test(t, proxy, c, func() {
+				reply := c.Read()
+				require.True(t, strings.HasSuffix(string(reply), string(testkit.Bulk(value))), "%.100q", reply)
+			})
+		})
+	}
+}
+
+func TestAClientThatStopsReadingIsDroppedPastItsLimit(t *testing.T) {
+	forEachFlood(t, "2mb", func(t *testing.T, proxy *testkit.Proxy, c *testkit.Client, _ func()) {
+		other := proxy.Dial()
+		testkit.Eventually(t, "the client is dropped", func() bool {
+			other.OK("SET", "other", "v")
+			return other.ProxyInfo().Int(t, "dropped_clients") == 1
+		})
+		assert.Less(t, len(c.ReadToEnd()), floodReplies*floodValueSize)
+		proxy.WaitForLog("--client-buffer-limit")
+	})
+}
+
+func TestAClientThatStopsReadingWithinItsLimitDelaysNoOneAndLosesNothing(t *testing.T) {
+	forEachFlood(t, "256mb", func(t *testing.T, proxy *testkit.Proxy, _ *testkit.Client, readOne func()) {
+		// The flooded client reads only after these, so if they waited for it they would never end.
+		other := proxy.Dial()
+		for i := 1; i <= 200; i++ {
+			require.Equal(t, testkit.Int(i), other.Do("INCR", "other"))
+		}
+		for range floodReplies {
+			readOne()
+		}
+		assert.Zero(t, proxy.Stat("dropped_clients"))
+	})
+}
+
+func TestAClientThatReadsSlowlyIsNotDropped(t *testing.T) {
+	forEachFlood(t, "2mb", func(t *testing.T, proxy *testkit.Proxy, _ *testkit.Client, readOne func()) {
+		// It dawdles for longer than the two seconds after which a stopped client goes.
+		for i := range floodReplies {
+			if i < 70 {
+				time.Sleep(50 * time.Millisecond)
+			}
+			readOne()
+		}
+		assert.Zero(t, proxy.Stat("dropped_clients"))
+	})
+}
+
+func TestASmallPipelineOfLargeRepliesCannotFillMemoryPastTheLimit(t *testing.T) {
+	t.Parallel()
+	for name, read := range map[string]string{"hits": "GET text", "forwarded replies": "SRANDMEMBER set"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			redis := testkit.StartRedis(t)
+			proxy := testkit.StartMeasuredProxy(t, redis.Addr, "--client-buffer-limit", "2mb")
+			proxy.WaitTracking("on")
+			value := strings.Repeat("v", 256<<10)
+			redis.Do("SET", "text", value)
+			redis.Do("SADD", "set", value)
+			c := proxy.Dial()
+			c.Pipeline(read)
+			before := proxy.Memory()
+
+			c.Write(strings.Repeat(read+"\r\n", 1024)) // asks for 256 MB
+			testkit.Eventually(t, "the client is dropped", func() bool { return proxy.Stat("dropped_clients") == 1 })
+			assert.Less(t, proxy.Memory().Peak-before.Peak, 128*testkit.MB)
+		})
+	}
+}
+
+func TestAClientThatStopsInTheMiddleOfACommandDelaysNoOne(t *testing.T) {
+	t.Parallel()
+	stack := testkit.DefaultStack(t)
+	key := stack.Key("k")
+	stalled, other := stack.Dial(), stack.Dial()
+	command := testkit.Encode("SET", key, "stalled")
+
+	stalled.Write(testkit.Encode("PING") + command[:len(command)-5])
+	assert.Equal(t, testkit.Pong, stalled.Read())
+	other.OK("SET", key, "other")
+	assert.Equal(t, testkit.Bulk("other"), other.Do("GET", key))
+
+	stalled.Write(command[len(command)-5:])
+	assert.Equal(t, testkit.OK, stalled.Read())
+	assert.Equal(t, testkit.Bulk("stalled"), other.Do("GET", key))
+}
