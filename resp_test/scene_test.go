@@ -30,7 +30,12 @@ type scene struct {
 // an entry that goes, goes for the reason under test.
 func newScene(t *testing.T, flags ...string) *scene {
 	t.Helper()
-	redis := testkit.StartRedis(t)
+	return newSceneBefore(t, testkit.StartRedis(t), flags...)
+}
+
+// newSceneBefore is newScene with a Redis of the test's choosing.
+func newSceneBefore(t *testing.T, redis *testkit.Redis, flags ...string) *scene {
+	t.Helper()
 	relay := testkit.StartRelay(t, redis.Addr)
 	timers := []string{"--ttl", "10m", "--lease", "10m", "--redis-timeout", "10m"}
 	proxy := testkit.StartProxy(t, relay.Addr, append(timers, flags...)...)

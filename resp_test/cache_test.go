@@ -1,0 +1,316 @@
+package resp_test
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+// getEach returns a GET for each of count keys, for Pipeline.
+func getEach(prefix string, count int) []string {
+	lines := make([]string, count)
+	for i := range lines {
+		lines[i] = "GET " + prefix + strconv.Itoa(i)
+	}
+	return lines
+}
+
+func TestRepeatedReadsReachRedisOnce(t *testing.T) {
+	t.Parallel()
+	inEveryMode(t, func(t *testing.T, s *scene) {
+		s.direct.OK("SET", "k", "v")
+		for range 10 {
+			assert.Equal(t, testkit.Bulk("v"), s.proxy.Dial().Do("GET", "k"))
+			assert.Equal(t, testkit.Nil, s.client.Do("get", "absent"))
+		}
+		assert.Equal(t, 2, s.redis.Calls("get"))
+		assert.Equal(t, 18, s.proxy.Stat("hits"))
+		assert.Equal(t, 2, s.proxy.Stat("misses"))
+	})
+}
+
+func TestErrorsAreNotCached(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.Do("RPUSH", "list", "a")
+	want := s.direct.Do("GET", "list")
+	require.True(t, want.IsError())
+
+	for range 3 {
+		assert.Equal(t, want, s.client.Do("GET", "list"))
+	}
+	assert.Equal(t, 1+3, s.redis.Calls("get"))
+}
+
+func TestSizeZeroTurnsTheCacheOff(t *testing.T) {
+	t.Parallel()
+	s := newScene(t, "--size", "0")
+	for range 3 {
+		assert.Equal(t, testkit.Nil, s.client.Do("GET", "k"))
+	}
+	assert.Equal(t, 3, s.redis.Calls("get"))
+	assert.Zero(t, s.redis.Calls("client|tracking"))
+}
+
+func TestTheCacheFillsToItsSizeAndNoFurther(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{1, 1024, 3001} {
+		t.Run(strconv.Itoa(size), func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t, "--size", strconv.Itoa(size))
+			s.client.Pipeline(getEach("first", size)...)
+			s.client.Pipeline(getEach("first", size)...)
+			assert.Equal(t, size, s.redis.Calls("get"), "a key was evicted before the cache was full")
+
+			s.client.Pipeline(getEach("second", size)...)
+			assert.Equal(t, size, s.proxy.Stat("entries"))
+		})
+	}
+}
+
+func TestASmallCacheEvictsExactlyTheLeastRecentlyUsed(t *testing.T) {
+	t.Parallel()
+	for _, size := range []int{3, 1024} {
+		t.Run(strconv.Itoa(size), func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t, "--size", strconv.Itoa(size))
+			rng := rand.New(rand.NewPCG(1, 1))
+			var oldestFirst []int
+			misses := 0
+			for step := range size + 1000 {
+				key := step
+				if step >= size {
+					key = rng.IntN(2 * size)
+				}
+				if i := slices.Index(oldestFirst, key); i >= 0 {
+					oldestFirst = slices.Delete(oldestFirst, i, i+1)
+				} else {
+					misses++
+				}
+				oldestFirst = append(oldestFirst[max(0, len(oldestFirst)+1-size):], key)
+
+				s.client.Do("GET", strconv.Itoa(key))
+				if step%50 == 0 {
+					require.Equal(t, misses, s.redis.Calls("get"), "after %d reads", step+1)
+				}
+			}
+			assert.Equal(t, misses, s.redis.Calls("get"))
+		})
+	}
+}
+
+func TestAnEntryExpiresAfterTheTTLHoweverOftenItIsHit(t *testing.T) {
+	t.Parallel()
+	const ttl = time.Second
+	s := newScene(t, "--ttl", ttl.String())
+
+	start := time.Now()
+	testkit.Eventually(t, "the key is fetched again", func() bool {
+		s.client.Do("GET", "k")
+		return s.redis.Calls("get") > 1
+	})
+	// The proxy may read a coarse clock.
+	assert.Greater(t, time.Since(start), ttl*3/4)
+	assert.Positive(t, s.proxy.Stat("hits"))
+}
+
+func TestTTLZeroKeepsEntries(t *testing.T) {
+	t.Parallel()
+	s := newScene(t, "--ttl", "0")
+	s.cacheOld("k")
+	assert.Equal(t, 1, s.redis.Calls("get"))
+}
+
+func TestConcurrentMissesOfOneKeyMakeOneRequest(t *testing.T) {
+	t.Parallel()
+	inEveryMode(t, func(t *testing.T, s *scene) {
+		s.direct.OK("SET", "k", "v")
+		clients := make([]*testkit.Client, 20)
+		for i := range clients {
+			clients[i] = s.dialWith("PING")
+		}
+		gate := s.holdFill(s.client, "k")
+		for _, c := range clients {
+			c.Send("GET", "k")
+		}
+		assert.True(t, s.client.Silent(glance))
+		gate.Release()
+
+		for _, c := range append(clients, s.client) {
+			assert.Equal(t, testkit.Bulk("v"), c.Read())
+		}
+		assert.Equal(t, 1, s.redis.Calls("get"))
+	})
+}
+
+func TestTheMissesOfAPipelineTravelTogether(t *testing.T) {
+	t.Parallel()
+	const keys = 20
+	s := newScene(t)
+	s.cacheOld("opens the lane")
+	var request strings.Builder
+	for i := range keys {
+		s.direct.OK("SET", fmt.Sprint("k", i), strconv.Itoa(i))
+		request.WriteString(testkit.Encode("GET", fmt.Sprint("k", i)))
+	}
+
+	gate := s.relay.Hold(testkit.FromRedis, testkit.Lanes)
+	s.client.Write(request.String())
+	testkit.Eventually(t, "Redis has every miss before any is answered", func() bool {
+		return s.redis.Calls("get") == 1+keys
+	})
+	gate.Release()
+	for i := range keys {
+		assert.Equal(t, testkit.Bulk(strconv.Itoa(i)), s.client.Read())
+	}
+}
+
+func TestAHitDoesNotWaitForAnotherClientsMiss(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.cacheOld("k")
+	s.holdFill(s.proxy.Dial(), "slow")
+	assert.Equal(t, testkit.Bulk("old"), s.client.Do("GET", "k"))
+}
+
+func TestTheCacheStaysWithinMaxMemory(t *testing.T) {
+	t.Parallel()
+	const keys, valueSize, limit = 400, 10_000, 1 << 20
+	s := newScene(t, "--max-memory", "1MiB")
+	s.direct.OK("DEBUG", "POPULATE", strconv.Itoa(keys), "k", strconv.Itoa(valueSize))
+
+	for i := range keys {
+		require.Len(t, s.client.Do("GET", fmt.Sprint("k:", i)).Text(), valueSize)
+	}
+	assert.LessOrEqual(t, s.proxy.Stat("bytes"), limit)
+	assert.LessOrEqual(t, s.proxy.Stat("entries"), limit/valueSize)
+	assert.True(t, s.hits("GET", fmt.Sprint("k:", keys-1)))
+	assert.False(t, s.hits("GET", "k:0"))
+}
+
+func TestAReplyTooLargeToCachePassesThroughAndEvictsNothing(t *testing.T) {
+	t.Parallel()
+	s := newScene(t, "--max-memory", "1MiB")
+	s.cacheOld("small")
+	large := strings.Repeat("x", 2<<20)
+	s.direct.OK("SET", "large", large)
+
+	for range 2 {
+		reply, hit := s.read(s.client, "GET", "large")
+		assert.Len(t, reply.Text(), len(large))
+		assert.False(t, hit)
+	}
+	assert.True(t, s.hits("GET", "small"))
+}
+
+func TestAllRepliesOfAKeyCountAsOneKeyAndGoTogether(t *testing.T) {
+	t.Parallel()
+	const valueSize = 1000
+	s := newScene(t, "--size", "1")
+	s.direct.Do("HSET", "h", "f", strings.Repeat("x", valueSize))
+	reads := [][]string{{"HGET", "h", "f"}, {"HGETALL", "h"}, {"HVALS", "h"}}
+	for _, read := range reads {
+		s.client.Do(read...)
+	}
+	for _, read := range reads {
+		assert.True(t, s.hits(read...), read)
+	}
+	assert.Equal(t, 1, s.proxy.Stat("entries"))
+	assert.GreaterOrEqual(t, s.proxy.Stat("bytes"), len(reads)*valueSize)
+
+	s.client.Do("GET", "another")
+	for _, read := range reads {
+		assert.False(t, s.hits(read...), read)
+	}
+}
+
+func TestTheRepliesOfOneKeyStayWithinMaxMemory(t *testing.T) {
+	t.Parallel()
+	s := newScene(t, "--max-memory", "1MiB")
+	s.direct.OK("SET", "k", strings.Repeat("x", 10_000))
+	for i := range 300 {
+		require.Len(t, s.client.Do("GETRANGE", "k", strconv.Itoa(i), "-1").Text(), 10_000-i)
+	}
+	assert.LessOrEqual(t, s.proxy.Stat("bytes"), 1<<20)
+}
+
+func TestReadsWhoseArgumentsRunTogetherKeepTheirOwnReplies(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.Do("HSET", "h", "a", "1", "b", "2", "ab", "3", "a b", "4", "a\x00b", "5", "", "6", "A", "7")
+	for _, fields := range [][]string{{"a", "b"}, {"ab"}, {"a b"}, {"a\x00b"}, {"ab", ""}, {"", "ab"}, {"A", "b"}} {
+		read := append([]string{"HMGET", "h"}, fields...)
+		assert.Equal(t, s.direct.Do(read...), s.warm(s.client, read...), "%q", fields)
+	}
+}
+
+func TestReadsThatDependOnTimeOrChanceAreNotCached(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.Pipeline("SET k v EX 1000", "SADD set a b", "HSET hash a 1", "ZADD zset 1 a", "XGROUP CREATE x g 0 MKSTREAM")
+	for _, read := range []string{
+		"TTL k", "PTTL k", "OBJECT IDLETIME k", "TOUCH k", "SRANDMEMBER set", "HRANDFIELD hash", "ZRANDMEMBER zset",
+		"RANDOMKEY", "TIME", "DBSIZE", "XPENDING x g - + 10", "XINFO CONSUMERS x g", "SORT_RO set BY w* GET k*",
+	} {
+		for range 3 {
+			require.False(t, s.client.Do(strings.Fields(read)...).IsError(), read)
+		}
+		require.Zero(t, s.proxy.Stat("hits"), read)
+	}
+}
+
+func TestMGETSharesItsEntriesWithGET(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.Pipeline("MSET a 1 b 2 c 3", "RPUSH list x")
+
+	s.warm(s.client, "MGET", "a", "b", "absent")
+	assert.True(t, s.hits("GET", "a"))
+	assert.True(t, s.hits("GET", "absent"))
+	s.client.Do("GET", "c")
+	reply, hit := s.read(s.client, "MGET", "c", "b", "c")
+	assert.Equal(t, []string{"3", "2", "3"}, reply.Texts())
+	assert.True(t, hit)
+
+	// MGET shows a key of another type as absent, where GET gives an error.
+	for range 2 {
+		assert.Equal(t, s.direct.Do("MGET", "list", "a"), s.client.Do("MGET", "list", "a"))
+		assert.Equal(t, s.direct.Do("GET", "list"), s.client.Do("GET", "list"))
+	}
+}
+
+func TestIncludeAndExcludeChooseTheKeysThatRedisWouldMatch(t *testing.T) {
+	t.Parallel()
+	includes := []string{"user:*", "h?llo", "n[0-4]", "x[^ab]", `star\*`}
+	excludes := []string{"*:secret", "n3"}
+	var flags []string
+	for _, pattern := range includes {
+		flags = append(flags, "--cache-include", pattern)
+	}
+	for _, pattern := range excludes {
+		flags = append(flags, "--cache-exclude", pattern)
+	}
+	s := newScene(t, flags...)
+	matches := func(patterns []string, key string) bool {
+		return slices.ContainsFunc(patterns, func(pattern string) bool {
+			return slices.Contains(s.direct.Do("KEYS", pattern).Texts(), key)
+		})
+	}
+
+	for _, key := range strings.Fields("user: user:1 user:a/b User:1 user:1:secret hello hllo n0 n3 n5 xa xc star* stars") {
+		s.direct.OK("SET", key, "v")
+		assert.Equal(t, testkit.Bulk("v"), s.client.Do("GET", key))
+		assert.Equal(t, matches(includes, key) && !matches(excludes, key), s.hits("GET", key), key)
+	}
+	s.client.Do("MGET", "user:1", "user:1:secret")
+	assert.False(t, s.hits("MGET", "user:1", "user:1:secret"))
+}
