@@ -1,0 +1,251 @@
+package resp_test
+
+import (
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+// quickFailover has a Cluster replace a dead primary within seconds, yet sit out a busy machine's stalls.
+var quickFailover = []string{"--cluster-node-timeout", "2000"}
+
+func TestReshardingUnderLoadGoesUnnoticed(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	tags := s.keyPerNode("k")
+	loads := []*appender{
+		startAppender(t, s.proxy, "a", tags...), startAppender(t, s.proxy, "b", tags[0]), startAppender(t, s.startProxy(), "c", tags...),
+	}
+	// Each slot visits a node that the proxies have never heard of, and then one of the others.
+	newcomer := s.cluster.AddPrimary()
+	for i, tag := range tags {
+		for _, to := range []*testkit.Redis{newcomer, s.nodes[(i+1)%3]} {
+			move := s.cluster.BeginMove(tag, to)
+			loads[0].awaitRounds(2)
+			move.Migrate("{"+tag+"}a", "{"+tag+"}c")
+			loads[0].awaitRounds(3)
+			// With one of an MSET's two keys on either side, Redis answers TRYAGAIN until the other follows.
+			move.Migrate("{" + tag + "}a:x")
+			move.Finish()
+			loads[0].awaitRounds(2)
+		}
+	}
+	for _, load := range loads {
+		for _, list := range load.stop() {
+			list.requireUndisturbed(t, s.cluster.Owner(list.key))
+		}
+	}
+}
+
+func TestAHalfMovedSlotShowsNoRedirect(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, tag := s.proxy.Dial(), s.keyPerNode("k")[0]
+	keys := strings.NewReplacer("@", "{"+tag+"}")
+	do := func(lines string) []testkit.Reply { return c.Pipeline(strings.Split(keys.Replace(lines), ";")...) }
+	do("MSET @moved 1 @left 1;RPUSH @list x")
+	move := s.cluster.BeginMove(tag, s.nodes[2])
+	move.Migrate(keys.Replace("@moved"), keys.Replace("@list"))
+
+	assert.Equal(t, []string{"2", "2", "2", "1", "1", "3"},
+		shardReplyTexts(do("INCR @moved;INCR @left;GET @moved;INCR @new;GET @new;EVAL return(redis.call('incr',KEYS[1])) 1 @moved")))
+	assert.Equal(t, []string{"4", "5"}, do("MULTI;INCR @moved;INCR @moved;EXEC")[3].Texts())
+	assert.Equal(t, []string{keys.Replace("@list"), "x"}, do("BLPOP @list 0")[0].Texts())
+
+	refusals := func() int {
+		total := 0
+		for _, node := range s.nodes {
+			stats := node.Info("errorstats")
+			for _, name := range []string{"errorstat_TRYAGAIN", "errorstat_ASK"} {
+				count, _ := strconv.Atoi(stats.Sub(name)["count"]) // Absent is none.
+				total += count
+			}
+		}
+		return total
+	}
+	before := refusals()
+	c.Write(testkit.Encode("MSET", keys.Replace("@moved"), "6", keys.Replace("@left"), "7") +
+		testkit.Encode("INCR", keys.Replace("@left")) + testkit.Encode("MGET", keys.Replace("@moved"), keys.Replace("@left")))
+	testkit.Eventually(t, "Redis has refused keys that are on both sides", func() bool { return refusals() > before })
+	move.Finish()
+	assert.Equal(t, testkit.OK, c.Read())
+	assert.Equal(t, testkit.Int(8), c.Read())
+	assert.Equal(t, []string{"6", "8"}, c.Read().Texts())
+}
+
+func TestAPipelineKeepsItsOrderOnAKeyWhoseSlotHasJustMoved(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, key := s.proxy.Dial(), s.keyPerNode("k")[0]
+	const length = 3000
+	for round, to := range []*testkit.Redis{s.nodes[1], s.nodes[2], s.nodes[0]} {
+		s.cluster.BeginMove(key, to).Finish()
+		c.Write(strings.Repeat(testkit.Encode("INCR", key), length))
+		for i := range length {
+			require.Equal(t, testkit.Int(round*length+i+1), c.Read())
+		}
+	}
+}
+
+func TestStatefulCommandsFollowASlotThatMoves(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, waiter, key := s.proxy.Dial(), s.proxy.Dial(), s.keyPerNode("k")[0]
+	waiter.Send("BLPOP", key, "0")
+	awaitBlockedOn(t, s.nodes[0], 1)
+	s.cluster.BeginMove(key, s.nodes[1]).Finish()
+	assert.Equal(t, testkit.Int(1), c.Do("RPUSH", key, "job"))
+	assert.Equal(t, []string{key, "job"}, waiter.Read().Texts())
+
+	s.cluster.BeginMove(key, s.nodes[2]).Finish()
+	assert.Equal(t, []string{"1", "2"}, c.Pipeline("MULTI", "INCR "+key, "INCR "+key, "EXEC")[3].Texts())
+
+	s.cluster.BeginMove(key, s.nodes[0]).Finish()
+	c.OK("WATCH", key)
+	assert.Equal(t, []string{"3"}, c.Pipeline("MULTI", "INCR "+key, "EXEC")[2].Texts())
+
+	// The new owner knows nothing of the WATCH, so running the transaction there would lose an update.
+	c.OK("WATCH", key)
+	s.cluster.BeginMove(key, s.nodes[1]).Finish()
+	waiter.OK("SET", key, "10")
+	exec := c.Pipeline("MULTI", "SET "+key+" 4", "EXEC")[2]
+	assert.True(t, exec.IsNil(), "EXEC answered %q", exec)
+	assert.Equal(t, testkit.Bulk("10"), c.Do("GET", key))
+}
+
+func TestNoEntryIsLeftFromASlotsFormerOwner(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	tracked, strict := s.proxy.Dial(), s.startProxy("--consistency", "strict").Dial()
+	from, to := s.nodes[0], s.nodes[1]
+	for i, c := range []struct {
+		name              string
+		present, finished bool
+	}{
+		{"a key that moved", true, true}, {"a key that moved while its slot has not", true, false},
+		// For these the former owner has nothing to report, and no command meets a redirect.
+		{"an absent key", false, true}, {"an absent key in a slot that is moving", false, false},
+	} {
+		key, before := keyOwnedBy(t, tracked, from.Addr, strconv.Itoa(i)+"case"), testkit.Nil
+		if c.present {
+			tracked.OK("SET", key, "old")
+			before = testkit.Bulk("old")
+		}
+		for range 3 {
+			require.Equal(t, before, tracked.Do("GET", key), c.name)
+			require.Equal(t, before, strict.Do("GET", key), c.name)
+		}
+		move := s.cluster.BeginMove(key, to)
+		if move.Migrate(key); c.finished {
+			move.Finish()
+		}
+		require.Equal(t, testkit.OK, to.Dial().Pipeline("ASKING", "SET "+key+" new")[1])
+		assert.Equal(t, testkit.Bulk("new"), strict.Do("GET", key), "%s, in strict mode", c.name)
+		awaitGet(t, tracked, key, testkit.Bulk("new"))
+		if !c.finished {
+			move.Finish()
+		}
+
+		awaitCachedGet(t, tracked, key, testkit.Bulk("new"))
+		require.Equal(t, testkit.OK, to.Do("SET", key, "newer"))
+		awaitGet(t, tracked, key, testkit.Bulk("newer"))
+		assert.Equal(t, testkit.Bulk(to.Addr), tracked.Do("GET_SHARD", key), c.name)
+	}
+}
+
+func TestAPlannedClusterFailoverUnderLoadGoesUnnoticed(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t, quickFailover...)
+	primary := s.nodes[0]
+	replica := s.cluster.AddReplica(primary)
+	s.flags = []string{"--redis", replica.Addr}
+	s.withProxy()
+	c, tags := s.proxy.Dial(), s.keyPerNode("k")
+	load := startAppender(t, s.proxy, "a", tags...)
+	for _, next := range []*testkit.Redis{replica, primary} {
+		c.OK("SET", tags[0], "old")
+		awaitCachedGet(t, c, tags[0], testkit.Bulk("old"))
+		testkit.Eventually(t, "the replica is in step", func() bool { return next.Info("replication")["master_link_status"] == "up" })
+		// Primaries refuse their vote for a while after a failover, so it may take several requests.
+		testkit.Eventually(t, "the replica takes over", func() bool {
+			if strings.Count(next.Logs(), "Manual failover user request") == strings.Count(next.Logs(), "Manual failover timed out") {
+				next.Do("CLUSTER", "FAILOVER")
+			}
+			return next.Info("replication")["role"] == "master"
+		})
+		require.Equal(t, testkit.OK, next.Do("SET", tags[0], "new"))
+		awaitGet(t, c, tags[0], testkit.Bulk("new"))
+		load.awaitRounds(10)
+		assert.Equal(t, testkit.Bulk(next.Addr), c.Do("GET_SHARD", tags[0]))
+		assert.Equal(t, testkit.Int(1+3*len(tags)), c.Do("DBSIZE"), "a replica's keys must not count")
+	}
+	for i, list := range load.stop() {
+		list.requireUndisturbed(t, s.nodes[i])
+	}
+}
+
+func TestAClusterPrimaryThatFailsUnderLoadIsReplaced(t *testing.T) {
+	t.Parallel()
+	for name, fail := range map[string]func(*testkit.Redis){"crashed": (*testkit.Redis).Kill, "hung": (*testkit.Redis).Freeze} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newShardedCluster(t, quickFailover...)
+			// It is also the only node that the proxy was told of.
+			primary := s.nodes[1]
+			replica := s.cluster.AddReplica(primary)
+			s.withProxy()
+			c, tags := s.proxy.Dial(), s.keyPerNode("k")
+			absent := "{" + tags[1] + "}absent"
+			require.Equal(t, testkit.Int(1), primary.Dial().Pipeline("SET "+tags[1]+" old", "WAIT 1 0")[1])
+			awaitCachedGet(t, c, tags[1], testkit.Bulk("old"))
+			require.Equal(t, testkit.Nil, c.Do("GET", absent))
+			spared, struck := startAppender(t, s.proxy, "a", tags[0], tags[2]), startAppender(t, s.proxy, "b", tags[1])
+
+			fail(primary)
+			testkit.Eventually(t, "the replica takes over", func() bool { return replica.Do("MSET", tags[1], "new", absent, "new") == testkit.OK })
+			awaitGet(t, c, tags[1], testkit.Bulk("new"))
+			assert.Equal(t, testkit.Bulk("new"), c.Do("GET", absent))
+			awaitCachedGet(t, c, tags[1], testkit.Bulk("new"))
+
+			struck.stop()[0].requireRecovered(t, replica)
+			lists := spared.stop()
+			lists[0].requireUndisturbed(t, s.nodes[0])
+			lists[1].requireUndisturbed(t, s.nodes[2])
+			assert.Equal(t, testkit.Int(2+3*len(tags)), c.Do("DBSIZE"))
+		})
+	}
+}
+
+func TestAClusterThatIsAbsentAtStartIsFoundWhenItComes(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t)
+	seed := s.nodes[1]
+	seed.Stop()
+	proxy := testkit.StartProxy(t, seed.Addr)
+	c := proxy.Dial()
+	assert.Contains(t, c.Do("SET", "k", "v"), "cannot reach Redis")
+	seed.Start()
+	testkit.Eventually(t, "keys of all nodes are served", func() bool {
+		replies := c.Pipeline("SET a 1", "SET b 2", "SET c 3")
+		require.NotContains(t, strings.Join(shardReplyTexts(replies), " "), "MOVED")
+		return replies[0]+replies[1]+replies[2] == testkit.OK+testkit.OK+testkit.OK
+	})
+	assert.Equal(t, "cluster", proxy.Info()["topology"])
+}
+
+func TestAClusterThatAnnouncesNoHostsIsReachedOnTheHostThatWasGiven(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t, "--cluster-preferred-endpoint-type", "unknown-endpoint").withProxy()
+	c, key := s.proxy.Dial(), s.keyPerNode("k")[0]
+	assert.Equal(t, testkit.Int(1), c.Do("INCR", key))
+	move := s.cluster.BeginMove(key, s.nodes[2])
+	move.Migrate(key)
+	assert.Equal(t, testkit.Int(2), c.Do("INCR", key))
+	move.Finish()
+	assert.Equal(t, testkit.Int(3), c.Do("INCR", key))
+}
