@@ -1,0 +1,72 @@
+# Settings, as in: make run REDIS=10.0.0.5:6379 ARGS='--ttl 5m'
+REDIS     =
+PORT      = $(or $(NEARCACHE_PORT),$(PROXY_PORT),6380)
+HTTP_PORT = $(or $(NEARCACHE_HTTP_PORT),8080)
+ARGS      =
+SOAK      = 2m
+FUZZTIME  = 1m
+VERSION   = $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
+
+GOLANGCI_VERSION = v2.15.0
+GOLANGCI         = $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
+MODULES          = . $(patsubst %/go.mod,%,$(wildcard */go.mod */*/go.mod))
+
+# Go's test cache cannot see that the black-box tests build the binary, hence -count=1.
+GO_TEST = go test -race -count=1
+
+# Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.
+export PATH := $(PATH):/usr/sbin:$(CURDIR)/.tools/bin
+
+.PHONY: help build run test test-all lint bench soak fuzz dist clean redis
+
+help: ## list these targets
+	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+build: ## build bin/nearcache
+	go build -ldflags '-X main.version=$(VERSION)' -o bin/nearcache .
+
+run: build redis ## start nearcache before a private Redis, or before REDIS=host:port
+	@cli=$$(command -v redis-cli); case $$cli in */.tools/bin/*) cli=.tools/bin/redis-cli ;; *) cli=redis-cli ;; esac; \
+	printf '\nIn another terminal, try:\n  %s\n  %s\n  %s\n' \
+		"$$cli -p $(PORT) set greeting hello" "$$cli -p $(PORT) -r 3 get greeting" "$$cli -p $(PORT) info nearcache"
+	@[ '$(HTTP_PORT)' = 0 ] || echo 'Status page: http://127.0.0.1:$(HTTP_PORT)/'
+	@echo
+	@exec bin/nearcache $(if $(REDIS),--redis "$$REDIS",--embedded) --port '$(PORT)' --http-port '$(HTTP_PORT)' $(ARGS)
+
+test: redis ## run the tests that need only Go and Redis
+	$(GO_TEST) $(ARGS) ./...
+
+test-all: redis ## run all tests; .ci/run installs the tools that they need
+	@status=0; for module in $(MODULES); do \
+		(set -x; cd $$module && $(GO_TEST) -tags alltools $(ARGS) ./...) || status=1; \
+	done; exit $$status
+
+lint: $(GOLANGCI) ## run gofmt, go vet and golangci-lint on every module
+	@unformatted=$$(find . -name '*.go' -not -path './.*' -not -path '*/node_modules/*' -exec gofmt -l {} +) || exit; \
+	[ -z "$$unformatted" ] || { echo "run gofmt -w on:" $$unformatted; exit 1; }
+	@status=0; for module in $(MODULES); do \
+		(set -x; cd $$module && go vet ./... && go vet -tags alltools ./... && \
+			"$(GOLANGCI)" run --allow-parallel-runners --config "$(CURDIR)/.golangci.yml" ./...) || status=1; \
+	done; exit $$status
+
+$(GOLANGCI):
+	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+
+bench: redis ## measure nearcache beside Redis and other proxies
+	go run ./bench $(ARGS)
+
+# Each test lasts SOAK and bounds its own waits, so Go's ten minutes would only cut a long run short.
+soak: redis ## run the soak and linearizability tests for SOAK=2m each
+	SOAK=$(SOAK) go test -count=1 -v -timeout 0 -run 'Soak|Lineariz' $(ARGS) ./resp_test
+
+fuzz: redis ## run each fuzz target for FUZZTIME=1m
+	@scripts/fuzz.sh ./proxy/internal/resp '$(FUZZTIME)'
+
+dist: ## build static archives and their checksums in dist/
+	@scripts/dist.sh '$(VERSION)'
+
+clean: ## remove what was built or fetched
+	rm -rf bin dist .tools nearcache
+
+redis:
+	@scripts/fetch-redis.sh
