@@ -97,7 +97,7 @@ func TestStatefulCommandsFollowASlotThatMoves(t *testing.T) {
 	s := newShardedCluster(t).withProxy()
 	c, waiter, key := s.proxy.Dial(), s.proxy.Dial(), s.keyPerNode("k")[0]
 	waiter.Send("BLPOP", key, "0")
-	awaitBlockedOn(t, s.nodes[0], 1)
+	untilBlocked(t, s.nodes[0], 1)
 	s.cluster.BeginMove(key, s.nodes[1]).Finish()
 	assert.Equal(t, testkit.Int(1), c.Do("RPUSH", key, "job"))
 	assert.Equal(t, []string{key, "job"}, waiter.Read().Texts())
@@ -146,14 +146,14 @@ func TestNoEntryIsLeftFromASlotsFormerOwner(t *testing.T) {
 		}
 		require.Equal(t, testkit.OK, to.Dial().Pipeline("ASKING", "SET "+key+" new")[1])
 		assert.Equal(t, testkit.Bulk("new"), strict.Do("GET", key), "%s, in strict mode", c.name)
-		awaitGet(t, tracked, key, testkit.Bulk("new"))
+		untilReply(t, tracked, testkit.Bulk("new"), "GET", key)
 		if !c.finished {
 			move.Finish()
 		}
 
 		awaitCachedGet(t, tracked, key, testkit.Bulk("new"))
 		require.Equal(t, testkit.OK, to.Do("SET", key, "newer"))
-		awaitGet(t, tracked, key, testkit.Bulk("newer"))
+		untilReply(t, tracked, testkit.Bulk("newer"), "GET", key)
 		assert.Equal(t, testkit.Bulk(to.Addr), tracked.Do("GET_SHARD", key), c.name)
 	}
 }
@@ -179,7 +179,7 @@ func TestAPlannedClusterFailoverUnderLoadGoesUnnoticed(t *testing.T) {
 			return next.Info("replication")["role"] == "master"
 		})
 		require.Equal(t, testkit.OK, next.Do("SET", tags[0], "new"))
-		awaitGet(t, c, tags[0], testkit.Bulk("new"))
+		untilReply(t, c, testkit.Bulk("new"), "GET", tags[0])
 		load.awaitRounds(10)
 		assert.Equal(t, testkit.Bulk(next.Addr), c.Do("GET_SHARD", tags[0]))
 		assert.Equal(t, testkit.Int(1+3*len(tags)), c.Do("DBSIZE"), "a replica's keys must not count")
@@ -208,7 +208,7 @@ func TestAClusterPrimaryThatFailsUnderLoadIsReplaced(t *testing.T) {
 
 			fail(primary)
 			testkit.Eventually(t, "the replica takes over", func() bool { return replica.Do("MSET", tags[1], "new", absent, "new") == testkit.OK })
-			awaitGet(t, c, tags[1], testkit.Bulk("new"))
+			untilReply(t, c, testkit.Bulk("new"), "GET", tags[1])
 			assert.Equal(t, testkit.Bulk("new"), c.Do("GET", absent))
 			awaitCachedGet(t, c, tags[1], testkit.Bulk("new"))
 

@@ -129,7 +129,7 @@ func TestTheLastRingStaysWhileConsulListsNoOneOrIsAway(t *testing.T) {
 		assert.Contains(t, c.Do("GET", "k"), "-ERR nearcache: ", "there is no ring yet")
 
 		consul.Add("redis", "first", first.Addr, 1)
-		awaitGet(t, c, "k", testkit.Nil)
+		untilReply(t, c, testkit.Nil, "GET", "k")
 		load := startAppender(t, proxy, "a", "tag")
 		warnings := strings.Count(proxy.Logs(), "no healthy instance")
 		consul.Remove("first")
@@ -144,7 +144,7 @@ func TestTheLastRingStaysWhileConsulListsNoOneOrIsAway(t *testing.T) {
 		consul.Start()
 		consul.Add("redis", "second", second.Addr, 1)
 		require.Equal(t, testkit.OK, second.Do("SET", "k", "second"))
-		awaitGet(t, c, "k", testkit.Bulk("second"))
+		untilReply(t, c, testkit.Bulk("second"), "GET", "k")
 	})
 }
 

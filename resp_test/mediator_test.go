@@ -2,8 +2,6 @@ package resp_test
 
 import (
 	"fmt"
-	"os/exec"
-	"path/filepath"
 	"sync"
 	"testing"
 
@@ -55,7 +53,7 @@ func TestGetShardNamesTheNodeThatHoldsAKeyAndTheMediatorGoesThere(t *testing.T) 
 			was, err := redis.String(client.Do(t.Context(), "SET", key, "direct", "GET"))
 			require.NoError(t, err)
 			assert.Equal(t, "through the proxy", was)
-			awaitGet(t, c, key, testkit.Bulk("direct"))
+			untilReply(t, c, testkit.Bulk("direct"), "GET", key)
 		}
 		assert.Len(t, direct, nodes)
 		for _, reply := range c.Pipeline("GET_SHARD", "GET_SHARD a b") {
@@ -144,11 +142,7 @@ func TestTheMediatorLogsInEverywhereAndSaysWhoFailed(t *testing.T) {
 func TestTheMediatorsExampleRuns(t *testing.T) {
 	t.Parallel()
 	s := newShardedRing(t).withProxy()
-	example := filepath.Join(t.TempDir(), "example")
-	output, err := exec.Command(testkit.Tool(t, "go"), "build", "-o", example, "../proxy/mediator/example").CombinedOutput()
-	require.NoError(t, err, "%s", output)
-	process := testkit.StartProcess(t, exec.Command(example, "-proxy", s.proxy.Addr))
-	require.Zero(t, process.ExitCode(), process.Logs())
+	output := runClient(t, "", "go", "run", "../proxy/mediator/example", "-proxy", s.proxy.Addr)
 	owner := s.proxy.Dial().Do("GET_SHARD", "mediator-example:ada").Text()
-	assert.Contains(t, process.Logs(), `mediator-example:ada is "hello ada" on `+owner)
+	assert.Contains(t, output, `mediator-example:ada is "hello ada" on `+owner)
 }

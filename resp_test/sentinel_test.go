@@ -32,7 +32,7 @@ func TestASentinelFailoverIsFollowedWithinASecondThoughTheOldPrimaryIsUp(t *test
 			awaitCachedGet(t, c, "present", testkit.Bulk("old"))
 			awaitCachedGet(t, c, "absent", testkit.Nil)
 			waiter.Send("BLPOP", "jobs", "0")
-			awaitBlockedOn(t, primary, 1)
+			untilBlocked(t, primary, 1)
 			load := startAppender(t, proxy, "a", "tag")
 
 			announcements := testkit.Dial(t, sentinel.Addr)
@@ -41,13 +41,13 @@ func TestASentinelFailoverIsFollowedWithinASecondThoughTheOldPrimaryIsUp(t *test
 			require.Equal(t, testkit.OK, replica.Do("MSET", "present", "new", "absent", "new"))
 			announcements.Read()
 			announced := time.Now()
-			awaitGet(t, c, "present", testkit.Bulk("new"))
+			untilReply(t, c, testkit.Bulk("new"), "GET", "present")
 			assert.Less(t, time.Since(announced), time.Second)
 			assert.Equal(t, testkit.Bulk("new"), c.Do("GET", "absent"))
 			assert.Equal(t, testkit.Bulk(replica.Addr), c.Do("GET_SHARD", "present"))
 
 			// Nothing may be left waiting on a node that gets no more writes.
-			awaitBlockedOn(t, primary, 0)
+			untilBlocked(t, primary, 0)
 			assert.Equal(t, "master", primary.Info("replication")["role"], "the proxy waited for the old primary to step down")
 			load.stop()[0].requireRecovered(t, replica)
 			awaitCachedGet(t, c, "present", testkit.Bulk("new"))
@@ -89,7 +89,7 @@ func TestAPrimaryThatCrashesUnderLoadIsReplacedThroughThreeSentinels(t *testing.
 	primary.Start()
 	load.stop()[0].requireRecovered(t, replica)
 	require.Equal(t, testkit.OK, replica.Do("SET", "k", "newer"))
-	awaitGet(t, c, "k", testkit.Bulk("newer"))
+	untilReply(t, c, testkit.Bulk("newer"), "GET", "k")
 }
 
 func TestTheProxyServesOnWhenEverySentinelIsGone(t *testing.T) {
@@ -113,7 +113,7 @@ func TestANodeThatSentinelNamesIsNotUsedWhileItIsAReplica(t *testing.T) {
 	c := proxy.Dial()
 	assert.Contains(t, c.Do("GET", "k"), "-ERR nearcache: ")
 	require.Equal(t, testkit.OK, replica.Do("REPLICAOF", "NO", "ONE"))
-	awaitGet(t, c, "k", testkit.Bulk("v"))
+	untilReply(t, c, testkit.Bulk("v"), "GET", "k")
 }
 
 func TestSentinelsAndRedisEachHaveTheirOwnPassword(t *testing.T) {

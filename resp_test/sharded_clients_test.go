@@ -2,8 +2,6 @@ package resp_test
 
 import (
 	"fmt"
-	"net"
-	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -80,22 +78,15 @@ func useRueidisOnShards(t *testing.T, s *sharded, keys []string) {
 }
 
 func useRedisCLIOnShards(t *testing.T, s *sharded, keys []string) {
-	host, port, err := net.SplitHostPort(s.proxy.Addr)
-	require.NoError(t, err)
-	run := func(tool, input string, args ...string) string {
-		t.Helper()
-		cmd := exec.Command(testkit.Tool(t, tool), append([]string{"-h", host, "-p", port}, args...)...)
-		cmd.Stdin = strings.NewReader(input)
-		process := testkit.StartProcess(t, cmd)
-		require.Zero(t, process.ExitCode(), process.Logs())
-		return process.Logs()
+	run := func(input string, args ...string) string {
+		return runClient(t, input, "redis-cli", hostAndPort(t, s.proxy.Addr, args...)...)
 	}
 	var load string
 	for _, key := range keys {
 		load += testkit.Encode("SET", key, "v")
 	}
-	assert.Contains(t, run("redis-cli", load, "--pipe"), "errors: 0, replies: 3")
-	assert.Equal(t, "v\nv\nv\n", run("redis-cli", "", append([]string{"-3", "MGET"}, keys...)...))
-	assert.ElementsMatch(t, keys, strings.Fields(run("redis-cli", "", "--scan")))
-	assert.Contains(t, run("redis-cli", "", "--bigkeys"), "Sampled 3 keys")
+	assert.Contains(t, run(load, "--pipe"), "errors: 0, replies: 3")
+	assert.Equal(t, "v\nv\nv\n", run("", append([]string{"-3", "MGET"}, keys...)...))
+	assert.ElementsMatch(t, keys, strings.Fields(run("", "--scan")))
+	assert.Contains(t, run("", "--bigkeys"), "Sampled 3 keys")
 }

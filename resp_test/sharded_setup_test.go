@@ -144,16 +144,3 @@ func awaitCachedGet(t *testing.T, c *testkit.Client, key string, want testkit.Re
 		return c.Do("GET", key) == want && c.ProxyInfo().Int(t, "hits") > before
 	})
 }
-
-// awaitGet reads key until the reply is want.
-func awaitGet(t *testing.T, c *testkit.Client, key string, want testkit.Reply) {
-	t.Helper()
-	testkit.Eventually(t, "GET "+key+" is "+strconv.Quote(string(want)), func() bool { return c.Do("GET", key) == want })
-}
-
-func awaitBlockedOn(t *testing.T, node *testkit.Redis, clients int) {
-	t.Helper()
-	testkit.Eventually(t, strconv.Itoa(clients)+" clients are blocked on "+node.Addr, func() bool {
-		return node.Info("clients").Int(t, "blocked_clients") == clients
-	})
-}

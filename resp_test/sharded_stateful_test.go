@@ -41,7 +41,7 @@ func TestWatchOnAShardSeesAnotherClientsWrite(t *testing.T) {
 			c.OK("SET", keys[(i+1)%len(keys)], "elsewhere")
 			require.Equal(t, testkit.OK, s.nodes[i].Do("SET", key, "theirs"))
 			assert.True(t, c.Pipeline("MULTI", "SET "+key+" mine", "EXEC")[2].IsNil())
-			awaitGet(t, c, key, testkit.Bulk("theirs"))
+			untilReply(t, c, testkit.Bulk("theirs"), "GET", key)
 		}
 	})
 }
@@ -82,7 +82,7 @@ func TestBlockingCommandsWaitOnTheShardOfTheirKeys(t *testing.T) {
 			assert.Equal(t, testkit.Int(0), c.Do("LLEN", to))
 			waiter.Send("BLMOVE", from, to, "LEFT", "LEFT", "0")
 			waiter.Send("LLEN", to)
-			awaitBlockedOn(t, s.nodes[i], 1)
+			untilBlocked(t, s.nodes[i], 1)
 			assert.Equal(t, testkit.Int(1), c.Do("RPUSH", from, "job"))
 			assert.Equal(t, testkit.Bulk("job"), waiter.Read())
 			assert.Equal(t, testkit.Int(1), waiter.Read())
@@ -90,9 +90,9 @@ func TestBlockingCommandsWaitOnTheShardOfTheirKeys(t *testing.T) {
 
 			leaver := s.proxy.Dial()
 			leaver.Send("BLPOP", from, "0")
-			awaitBlockedOn(t, s.nodes[i], 1)
+			untilBlocked(t, s.nodes[i], 1)
 			leaver.Close()
-			awaitBlockedOn(t, s.nodes[i], 0)
+			untilBlocked(t, s.nodes[i], 0)
 		}
 	})
 }
