@@ -17,7 +17,7 @@ GO_TEST = go test -race -count=1
 # Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.
 export PATH := $(PATH):/usr/sbin:$(CURDIR)/.tools/bin
 
-.PHONY: help build run test test-all lint bench soak fuzz dist clean redis
+.PHONY: help build run test test-all test-docker test-image lint bench soak fuzz dist clean redis
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -40,6 +40,15 @@ test-all: redis ## run all tests; .ci/run installs the tools that they need
 	@status=0; for module in $(MODULES); do \
 		(set -x; cd $$module && $(GO_TEST) -tags alltools $(ARGS) ./...) || status=1; \
 	done; exit $$status
+
+# A project of its own on free ports, so that it neither meets nor removes a stack that is in use.
+test-docker: ## run black-box tests against the containers of compose.yaml; needs only Docker
+	@export PROXY_PORT=0 HTTP_PORT=0 REDIS_PORT=0; \
+	compose='docker compose --project-name nearcache-test --env-file .env.example --profile test'; \
+	$$compose build && $$compose run --rm test; status=$$?; $$compose down --volumes; exit $$status
+
+test-image: redis ## build the Dockerfile with buildah and run the result; needs root on Linux
+	CI=true go test -count=1 -v -timeout 30m -tags image ./deploy
 
 lint: $(GOLANGCI) ## run gofmt, go vet and golangci-lint on every module
 	@unformatted=$$(find . -name '*.go' -not -path './.*' -not -path '*/node_modules/*' -exec gofmt -l {} +) || exit; \
