@@ -1,0 +1,235 @@
+// Package lru is a sharded LRU cache with expiry, bounded in keys and in bytes.
+//
+// Each shard is a hash table that is read without a lock, and a list in order of use. The bounds
+// belong to the whole cache, so nothing is evicted while there is room, however the keys fall.
+// Up to a size of 1,024 there is one shard and the order is exactly LRU. Above it, an item among
+// the newest quarter of its shard is not moved by a hit, so that hits on hot keys write nothing
+// that another core reads.
+package lru
+
+import (
+	"errors"
+	"hash/maphash"
+	"math"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	exactSize    = 1024
+	minShardSize = 512
+	maxShards    = 256
+)
+
+// Never is the expiry of an item that does not expire.
+const Never = time.Duration(math.MaxInt64)
+
+// Cause is why the cache removed an item of its own accord.
+type Cause int
+
+// The causes of a removal.
+const (
+	OverSize  Cause = iota // a new key needed its place
+	OverBytes              // the items' costs exceeded MaxBytes
+	Expired
+)
+
+// Options are the settings of a Cache.
+type Options struct {
+	// Size is the most keys held. It must be above 0.
+	Size int
+	// MaxBytes is the most that the costs of the items add up to. 0 means no limit.
+	MaxBytes int64
+	// Clock gives the time since any fixed moment. Nil means the monotonic time since New.
+	Clock func() time.Duration
+	// OnRemove, if set, is told of each eviction and expiry. It must not call the cache.
+	OnRemove func(Cause)
+}
+
+// Cache is safe for concurrent use. Get, Set and Delete take O(1) time.
+type Cache[V any] struct {
+	opts   Options
+	seed   maphash.Seed
+	shards []shard[V]
+
+	_      [64]byte // keeps the counters off the cache line that every hit reads
+	len    atomic.Int64
+	bytes  atomic.Int64
+	victim atomic.Uint32 // the shard that is next asked to give up an item
+}
+
+// New returns an empty cache.
+func New[V any](opts Options) (*Cache[V], error) {
+	if opts.Size <= 0 || opts.MaxBytes < 0 {
+		return nil, errors.New("lru: Size must be above 0 and MaxBytes must not be negative")
+	}
+	if opts.MaxBytes == 0 {
+		opts.MaxBytes = math.MaxInt64
+	}
+	if opts.Clock == nil {
+		start := time.Now()
+		opts.Clock = func() time.Duration { return time.Since(start) }
+	}
+	if opts.OnRemove == nil {
+		opts.OnRemove = func(Cause) {}
+	}
+	n := 1
+	for opts.Size > exactSize && n < maxShards && 2*n*minShardSize <= opts.Size {
+		n *= 2
+	}
+	c := &Cache[V]{opts: opts, seed: maphash.MakeSeed(), shards: make([]shard[V], n)}
+	for i := range c.shards {
+		c.shards[i].exact = n == 1
+		c.shards[i].table.Store(newTable[V](minBuckets))
+	}
+	return c, nil
+}
+
+// Now reads the cache's clock.
+func (c *Cache[V]) Now() time.Duration { return c.opts.Clock() }
+
+// Len returns the number of keys held, counting expired ones that have not been noticed yet.
+func (c *Cache[V]) Len() int { return int(c.len.Load()) }
+
+// Bytes returns the sum of the costs of the items held.
+func (c *Cache[V]) Bytes() int64 { return c.bytes.Load() }
+
+func (c *Cache[V]) locate(hash uint64) (*shard[V], uint32) {
+	return &c.shards[int(hash>>40)&(len(c.shards)-1)], uint32(hash)
+}
+
+// Get returns the item for key and counts that as a use, or returns nil. The caller brings the
+// time, from Now, so that one reading of the clock can serve many calls.
+func (c *Cache[V]) Get(key []byte, now time.Duration) *Item[V] {
+	s, hash := c.locate(maphash.Bytes(c.seed, key))
+	it := find(s, hash, key)
+	if it == nil {
+		return nil
+	}
+	if now >= it.expires {
+		if c.remove(s, it) {
+			c.opts.OnRemove(Expired)
+		}
+		return nil
+	}
+	s.use(it)
+	return it
+}
+
+// Set stores value under key until the clock reads expires, and evicts what no longer fits.
+// An item that costs more than MaxBytes is not stored, but still displaces the key's former item.
+func (c *Cache[V]) Set(key string, value V, cost int64, expires time.Duration) {
+	if cost > c.opts.MaxBytes {
+		c.Delete([]byte(key))
+		return
+	}
+	s, hash := c.locate(maphash.String(c.seed, key))
+	it := &Item[V]{Value: value, key: key, hash: hash, cost: cost, expires: expires}
+	for !c.insert(s, it) {
+		c.evict(OverSize)
+	}
+	for c.bytes.Load() > c.opts.MaxBytes {
+		c.evict(OverBytes)
+	}
+}
+
+// insert fails if the cache is full and s has nothing to give up.
+func (c *Cache[V]) insert(s *shard[V], it *Item[V]) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var freed int64
+	if old := lookup(s.table.Load(), it.hash, it.key); old != nil {
+		s.replace(old, it)
+		c.bytes.Add(it.cost - old.cost)
+		return true
+	}
+	if !c.reserve() {
+		if s.oldest == nil {
+			return false
+		}
+		freed = s.oldest.cost
+		s.remove(s.oldest)
+		c.opts.OnRemove(OverSize)
+	}
+	s.add(it)
+	c.bytes.Add(it.cost - freed)
+	return true
+}
+
+// reserve claims one of the Size places.
+func (c *Cache[V]) reserve() bool {
+	for {
+		n := c.len.Load()
+		if n >= int64(c.opts.Size) {
+			return false
+		}
+		if c.len.CompareAndSwap(n, n+1) {
+			return true
+		}
+	}
+}
+
+// evict asks the next shard in turn for its oldest item. A shard with less than its share is
+// spared, which keeps the shards level and so their oldest items about equally old.
+func (c *Cache[V]) evict(cause Cause) {
+	s := &c.shards[int(c.victim.Add(1))&(len(c.shards)-1)]
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.oldest != nil && s.len >= c.Len()/len(c.shards) {
+		c.removeLocked(s, s.oldest)
+		c.opts.OnRemove(cause)
+	}
+}
+
+// Delete removes key and reports whether it was held.
+func (c *Cache[V]) Delete(key []byte) bool {
+	s, hash := c.locate(maphash.Bytes(c.seed, key))
+	for {
+		it := find(s, hash, key)
+		if it == nil {
+			return false
+		}
+		if c.remove(s, it) {
+			return true
+		}
+	}
+}
+
+// Sweep removes the expired items and those for which drop returns true, and returns the number of
+// the latter. It takes O(n) time, locking one shard at a time; drop must not call the cache.
+func (c *Cache[V]) Sweep(drop func(*V) bool) int {
+	now, dropped := c.Now(), 0
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		for it := s.oldest; it != nil; {
+			newer := it.newer
+			if now >= it.expires {
+				c.removeLocked(s, it)
+				c.opts.OnRemove(Expired)
+			} else if drop(&it.Value) {
+				c.removeLocked(s, it)
+				dropped++
+			}
+			it = newer
+		}
+		s.mu.Unlock()
+	}
+	return dropped
+}
+
+func (c *Cache[V]) remove(s *shard[V], it *Item[V]) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !it.Held() {
+		return false
+	}
+	c.removeLocked(s, it)
+	return true
+}
+
+func (c *Cache[V]) removeLocked(s *shard[V], it *Item[V]) {
+	s.remove(it)
+	c.len.Add(-1)
+	c.bytes.Add(-it.cost)
+}

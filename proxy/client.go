@@ -1,0 +1,150 @@
+package proxy
+
+import (
+	"crypto/tls"
+	"errors"
+	"io"
+	"net"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
+
+const (
+	// closePatience is how long the last replies are kept for a client that takes none of them.
+	closePatience = 30 * time.Second
+	// lingerTime is how long a closed client's further bytes are read and thrown away. Closing a
+	// socket with unread bytes resets it, and the client might lose its last replies.
+	lingerTime = 200 * time.Millisecond
+	// At shutdown, what has been received is what comes without a gap of drainQuiet, within drainTime.
+	drainQuiet = 10 * time.Millisecond
+	drainTime  = 100 * time.Millisecond
+	// maxStash is the most that is read from a client while it waits for a blocking command.
+	maxStash = 1 << 20
+)
+
+// interruption is why a session must stop waiting for commands. A later one outranks an earlier.
+type interruption int32
+
+const (
+	undisturbed interruption = iota
+	draining                 // answer what was received, and close
+	hungUp                   // close
+)
+
+var longAgo = time.Unix(1, 0)
+
+// client is the connection to one client. Any goroutine may write to it or interrupt it; only the
+// session reads.
+type client struct {
+	conn        net.Conn // TLS, or the outbox itself
+	outbox      *outbox
+	interrupted atomic.Int32
+
+	stash []byte // read by watch, and not yet by the session
+	left  bool   // the client has closed its side
+}
+
+func newClient(conn net.Conn, config *tls.Config, limit int64) *client {
+	c := &client{outbox: newOutbox(conn, limit)}
+	if c.conn = c.outbox; config != nil {
+		c.conn = tls.Server(c.outbox, config)
+	}
+	return c
+}
+
+// write sends whole frames. A failure shows in the outbox's pace.
+func (c *client) write(frames []byte) {
+	if len(frames) > 0 {
+		_, _ = c.conn.Write(frames)
+	}
+}
+
+func (c *client) interruption() interruption { return interruption(c.interrupted.Load()) }
+
+func (c *client) interrupt(why interruption) {
+	if why == hungUp {
+		c.interrupted.Store(int32(why))
+	} else {
+		c.interrupted.CompareAndSwap(int32(undisturbed), int32(why))
+	}
+	_ = c.conn.SetReadDeadline(longAgo)
+}
+
+// cut closes the connection at once.
+func (c *client) cut() {
+	c.interrupt(hungUp)
+	_ = c.outbox.Close()
+}
+
+// read reads once into b. It reports false at the deadline, at an interruption, and at the end.
+func (c *client) read(b *resp.Buffer) bool {
+	if len(c.stash) > 0 {
+		n := copy(b.Space(), c.stash)
+		b.Commit(n)
+		if c.stash = c.stash[n:]; len(c.stash) == 0 {
+			c.stash = nil
+		}
+		return true
+	}
+	n, err := c.conn.Read(b.Space())
+	b.Commit(n)
+	if n == 0 && !errors.Is(err, os.ErrDeadlineExceeded) {
+		c.left = true
+	}
+	return n > 0
+}
+
+// readRest reads what is on its way, without waiting for more.
+func (c *client) readRest(b *resp.Buffer) {
+	for end := time.Now().Add(drainTime); time.Now().Before(end) && len(b.Unread()) < 16<<20; {
+		_ = c.conn.SetReadDeadline(time.Now().Add(drainQuiet))
+		if !c.read(b) {
+			return
+		}
+	}
+}
+
+// watch calls gone if the client leaves before stop is called. Meanwhile the session must not read.
+func (c *client) watch(gone func()) (stop func()) {
+	_ = c.conn.SetReadDeadline(time.Time{})
+	var stopping atomic.Bool
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		buf := make([]byte, 512)
+		for len(c.stash) < maxStash && !stopping.Load() {
+			n, err := c.conn.Read(buf)
+			c.stash = append(c.stash, buf[:n]...)
+			if err == nil {
+				continue
+			}
+			if !errors.Is(err, os.ErrDeadlineExceeded) || c.interruption() == hungUp {
+				gone()
+			}
+			return
+		}
+	}()
+	return func() {
+		stopping.Store(true)
+		_ = c.conn.SetReadDeadline(longAgo)
+		<-done
+		_ = c.conn.SetReadDeadline(time.Time{})
+	}
+}
+
+// close sends what is queued and closes the connection.
+func (c *client) close() {
+	if secure, ok := c.conn.(*tls.Conn); ok {
+		_ = secure.CloseWrite()
+	}
+	c.outbox.empty(closePatience)
+	sock := c.outbox.Conn
+	if half, ok := sock.(interface{ CloseWrite() error }); ok && !c.left && half.CloseWrite() == nil {
+		_ = sock.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, sock)
+	}
+	_ = sock.Close()
+}

@@ -1,0 +1,129 @@
+package backend
+
+import (
+	"errors"
+	"strconv"
+
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
+
+// Login is the arguments of an AUTH that Redis accepted. The zero value is no login.
+type Login struct {
+	User, Password string
+	Given          bool
+}
+
+func (l Login) command() []byte {
+	if l.User == "" {
+		return resp.Command("AUTH", l.Password)
+	}
+	return resp.Command("AUTH", l.User, l.Password)
+}
+
+// Identity is what must be the same for two clients to share lanes and entries. The password is
+// part of it, so that a client of a deleted user gains nothing when the name is given out again.
+type Identity struct {
+	Login Login
+	DB    int
+	RESP3 bool
+}
+
+// Profile is all that a connection must be given to stand in for a client.
+type Profile struct {
+	Login Login
+	DB    int
+	RESP3 bool
+	Name  string
+	// Extras are further commands that Redis accepted from the client, to be repeated.
+	Extras [][]byte
+}
+
+// Identity returns the part of p that decides what replies it gets.
+func (p *Profile) Identity() Identity { return Identity{Login: p.Login, DB: p.DB, RESP3: p.RESP3} }
+
+// need is how much a handshake depends on one of its commands.
+type need int
+
+const (
+	optional need = iota
+	required
+	loggedIn // any reply will do but NOAUTH
+	either   // it or another of this need must succeed
+)
+
+// handshake is the commands that set a connection up. They are sent at once, so a connection whose
+// verdict is bad may have any rights, and must not be used.
+type handshake struct {
+	commands, replies [][]byte
+	needs             []need
+}
+
+// add returns the index of the command's reply.
+func (h *handshake) add(command []byte, n need) int {
+	h.commands, h.needs = append(h.commands, command), append(h.needs, n)
+	return len(h.commands) - 1
+}
+
+func (h *handshake) adopt(p Profile) {
+	selectDB := resp.Command("SELECT", strconv.Itoa(p.DB))
+	if p.Login.Given {
+		if p.DB != 0 {
+			h.add(selectDB, either) // the client may have chosen it before it became a user who may not
+		}
+		h.add(p.Login.command(), required)
+	}
+	if p.DB != 0 {
+		h.add(selectDB, either)
+	}
+	switch {
+	case p.RESP3 && p.Name != "":
+		h.add(resp.Command("HELLO", "3", "SETNAME", p.Name), required)
+	case p.RESP3:
+		h.add(resp.Command("HELLO", "3"), required)
+	case p.Name != "":
+		h.add(resp.Command("CLIENT", "SETNAME", p.Name), optional)
+	}
+	for _, extra := range p.Extras {
+		h.add(extra, required)
+	}
+}
+
+func (h *handshake) verdict(addr string, replies [][]byte) error {
+	var refusal, eitherRefusal []byte
+	eitherOK := false
+	for i, n := range h.needs {
+		switch reply := replies[i]; {
+		case n == either && !resp.IsError(reply):
+			eitherOK = true
+		case n == either:
+			eitherRefusal = reply
+		case refusal == nil && (n == required && resp.IsError(reply) || n == loggedIn && resp.HasCode(reply, "NOAUTH")):
+			refusal = reply
+		}
+	}
+	if refusal == nil && !eitherOK {
+		refusal = eitherRefusal
+	}
+	return refused(addr, refusal)
+}
+
+// refused turns an error reply to a handshake into an Error.
+func refused(addr string, reply []byte) error {
+	if !resp.IsError(reply) {
+		return nil
+	}
+	err := &Error{Addr: addr, Failure: Refused, Cause: errors.New(string(resp.Text(reply))), reply: reply}
+	if Transient(reply) {
+		err.Failure = NotReady
+	}
+	return err
+}
+
+// NotReadyError returns the Error for a Transient reply.
+func NotReadyError(addr string, reply []byte) error { return refused(addr, reply) }
+
+// Transient reports whether reply says that Redis cannot serve now, but will. The last of these
+// comes from a node that is itself a nearcache.
+func Transient(reply []byte) bool {
+	return resp.HasCode(reply, "LOADING", "BUSY ", "MASTERDOWN", ownPrefix)
+}

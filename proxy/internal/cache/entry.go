@@ -1,0 +1,131 @@
+package cache
+
+import (
+	"hash/maphash"
+	"sync"
+
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+)
+
+// What an item and a further entry take beyond their text, measured by BenchmarkBytesPerKey.
+const (
+	itemOverhead  = 176
+	entryOverhead = 112
+)
+
+// Query is one cacheable read.
+type Query struct {
+	Key     []byte
+	Tail    []byte // the arguments after the key, as they were sent
+	Variant Variant
+}
+
+// Variant is an identity and a command.
+type Variant uint64
+
+// NewVariant joins the number of an identity and that of a command.
+func NewVariant(identity uint64, command uint8) Variant {
+	return Variant(identity<<8 | uint64(command))
+}
+
+// entry is one reply. It never changes.
+type entry struct {
+	text    string // the query's tail, then the reply
+	variant Variant
+	source  *Source
+	expires clock.Time
+	begun   clock.Time
+	filled  clock.Time
+	tailLen int
+}
+
+func (e *entry) answers(q *Query) bool {
+	return e.variant == q.Variant && e.text[:e.tailLen] == string(q.Tail)
+}
+
+// item is all the entries of one key. Most keys have one, which needs neither a map nor a lock.
+type item struct {
+	first entry
+	more  *entries
+}
+
+type entries struct {
+	mu      sync.RWMutex // guards the fields below
+	byHash  map[uint64]*entry
+	cost    int64
+	expires clock.Time // the latest
+}
+
+func hashOf(q *Query, seed maphash.Seed) uint64 {
+	return maphash.Bytes(seed, q.Tail) + uint64(q.Variant)
+}
+
+func (it *item) find(q *Query, seed maphash.Seed) *entry {
+	if it.first.answers(q) {
+		return &it.first
+	}
+	if it.more == nil {
+		return nil
+	}
+	it.more.mu.RLock()
+	e := it.more.byHash[hashOf(q, seed)]
+	it.more.mu.RUnlock()
+	if e == nil || !e.answers(q) {
+		return nil
+	}
+	return e
+}
+
+func (it *item) all(test func(*entry) bool) bool {
+	if !test(&it.first) {
+		return false
+	}
+	if it.more == nil {
+		return true
+	}
+	it.more.mu.RLock()
+	defer it.more.mu.RUnlock()
+	for _, e := range it.more.byHash {
+		if !test(e) {
+			return false
+		}
+	}
+	return true
+}
+
+func (m *entries) put(hash uint64, e entry) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if old := m.byHash[hash]; old != nil {
+		m.cost -= entryOverhead + int64(len(old.text))
+	}
+	m.byHash[hash] = &e
+	m.cost += entryOverhead + int64(len(e.text))
+	m.expires = max(m.expires, e.expires)
+}
+
+// store adds e, the answer to q, to its key's item. The caller holds the key's lock, which makes it
+// the only writer of that item.
+func (c *Cache) store(key string, q *Query, e entry) {
+	it := item{first: e}
+	if old := c.items.Get(q.Key, e.filled); old != nil {
+		it.more = old.Value.more
+		// The first entry gives up its place only to its successor. A place for the same query in
+		// both would bring the older one back to light when the newer is displaced.
+		if first := &old.Value.first; !first.answers(q) {
+			if it.more == nil {
+				it.more = &entries{byHash: map[uint64]*entry{}, cost: 2 * entryOverhead}
+			}
+			it.more.put(hashOf(q, c.seed), e)
+			it.first = *first
+		}
+	}
+	if it.more != nil && it.more.cost > c.opts.MaxBytes/2 {
+		it = item{first: e} // one key may not push out all others
+	}
+	cost, expires := int64(itemOverhead+len(key)+len(it.first.text)), it.first.expires
+	if it.more != nil {
+		cost, expires = cost+it.more.cost, max(expires, it.more.expires)
+	}
+	c.items.Set(key, it, cost, expires)
+}

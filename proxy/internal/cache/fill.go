@@ -1,0 +1,121 @@
+package cache
+
+import (
+	"strings"
+	"time"
+
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+)
+
+// Fill is a read on its way to Redis. It is registered under its key before it is sent, because an
+// invalidation travels on another connection and can overtake the reply that it outdates:
+//
+//	lane                     invalidation link
+//	Redis answers "old"
+//	                         Redis reports the key; the fill is unregistered
+//	"old" arrives: passed on, but not stored
+//
+// While registered it is also the single flight that other readers join.
+type Fill struct {
+	key, tail string
+	variant   Variant
+	source    *Source
+	begun     clock.Time
+	slot      uint32
+
+	// Guarded by the slot's lock, and fixed once the fill is finished.
+	next    *Fill
+	done    chan struct{} // made by the first to join
+	reply   string
+	expires clock.Time
+}
+
+// unlink unregisters the fills that match, and reports whether there was one.
+func (s *slot) unlink(match func(*Fill) bool) (found bool) {
+	for link := &s.fills; *link != nil; {
+		if f := *link; match(f) {
+			*link, found = f.next, true
+		} else {
+			link = &f.next
+		}
+	}
+	return found
+}
+
+// Begin registers a fill for q, which the caller must Finish. now is a time before the caller chose
+// the node. If the same fill is in flight, Begin returns that one with joined set, or nil if the
+// caller may not join. It returns nil too for a key that is held or not to be cached.
+func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f *Fill, joined bool) {
+	if c.items == nil || source.Lost() || c.suspended.Load() > 0 || !c.wants(q.Key) {
+		return nil, false
+	}
+	i := c.slotOf(q.Key)
+	s, mu := &c.slots[i], &c.locks[i%lockCount]
+	mu.Lock()
+	defer mu.Unlock()
+	if s.holds.Load() > 0 {
+		return nil, false
+	}
+	for f := s.fills; f != nil; f = f.next {
+		if f.variant != q.Variant || f.key != string(q.Key) || f.tail != string(q.Tail) || c.voids(f.source, f.begun) {
+			continue
+		}
+		if !mayJoin {
+			return nil, false
+		}
+		if f.done == nil {
+			f.done = make(chan struct{})
+		}
+		return f, true
+	}
+	s.fills = &Fill{
+		key: string(q.Key), tail: string(q.Tail), variant: q.Variant,
+		source: source, begun: now, slot: i, next: s.fills,
+	}
+	return s.fills, false
+}
+
+// Finish ends the fill for q with Redis's reply, or with nil if there is none fit to keep. life is
+// how long the key had left when Redis read it, and now a time after the reply came.
+func (c *Cache) Finish(f *Fill, q *Query, reply []byte, life time.Duration, now clock.Time) {
+	if c.opts.TTL > 0 {
+		life = min(life, c.opts.TTL)
+	}
+	e := entry{
+		variant: f.variant, source: f.source, tailLen: len(f.tail),
+		begun: f.begun, filled: now, expires: f.begun + min(life, forever-f.begun),
+	}
+	key, worthKeeping := f.key, int64(len(f.key)+len(f.tail)+len(reply)) <= c.opts.MaxBytes/16
+	if reply != nil && worthKeeping {
+		key, e.text = joinText(f.key, f.tail, reply)
+	}
+
+	mu := &c.locks[f.slot%lockCount]
+	mu.Lock()
+	defer mu.Unlock()
+	registered := c.slots[f.slot].unlink(func(other *Fill) bool { return other == f })
+	if registered && e.text != "" && now < e.expires && !c.voids(f.source, f.begun) {
+		c.store(key, q, e)
+	}
+	if f.done != nil {
+		f.reply, f.expires = string(reply), e.expires
+		close(f.done)
+	}
+}
+
+// joinText puts a key and its entry's text side by side, so that a hit finds both in one place.
+func joinText(key, tail string, reply []byte) (_, text string) {
+	var b strings.Builder
+	b.Grow(len(key) + len(tail) + len(reply))
+	b.WriteString(key)
+	b.WriteString(tail)
+	b.Write(reply)
+	return b.String()[:len(key)], b.String()[len(key):]
+}
+
+// Await waits for a joined fill. Its reply serves a read that began at now, and that accepts
+// nothing older than since, unless it is outdated for such a read.
+func (c *Cache) Await(f *Fill, now, since clock.Time) (reply string, ok bool) {
+	<-f.done
+	return f.reply, f.reply != "" && f.begun >= since && now < f.expires && !c.voids(f.source, f.begun)
+}

@@ -1,0 +1,65 @@
+package cache
+
+import (
+	"math"
+	"sync/atomic"
+
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+)
+
+const forever = clock.Time(math.MaxInt64)
+
+// Source is something that entries depend on: the lane that filled them, and behind it the
+// invalidation link. Redis forgets a lane's keys when the lane closes and says nothing, so the
+// entries must go with it. They point here, which makes dropping them all one store.
+type Source struct {
+	parent *Source
+	fence  func(since clock.Time)
+
+	proven  atomic.Int64 // every change that Redis made before this time has been reported
+	dropped atomic.Int64 // fills begun up to this time are void
+}
+
+// NewSource returns a Source that is yet to be proven. parent, which may be nil, has no parent
+// itself. fence tries to have both proven since a given time.
+func NewSource(parent *Source, fence func(since clock.Time)) *Source {
+	return &Source{parent: parent, fence: fence}
+}
+
+// Trusted returns a Source that needs no proof, for entries that rely on their expiry alone.
+func Trusted() *Source {
+	s := NewSource(nil, func(clock.Time) {})
+	s.Prove(forever)
+	return s
+}
+
+// Prove records that a PING sent at the given time was answered.
+func (s *Source) Prove(sent clock.Time) { raise(&s.proven, sent) }
+
+// Fence waits, for the lease at most, until the source is proven since the given time.
+func (s *Source) Fence(since clock.Time) { s.fence(since) }
+
+// Proven returns the time up to which the source and its parent are proven.
+func (s *Source) Proven() clock.Time {
+	proven := s.proven.Load()
+	if s.parent != nil {
+		proven = min(proven, s.parent.proven.Load())
+	}
+	return clock.Time(proven)
+}
+
+// Lost reports whether nothing that depends on the source will ever be served.
+func (s *Source) Lost() bool { return s.voids(forever) }
+
+func (s *Source) voids(begun clock.Time) bool {
+	return int64(begun) <= s.dropped.Load() || s.parent != nil && int64(begun) <= s.parent.dropped.Load()
+}
+
+func raise(v *atomic.Int64, to clock.Time) {
+	for {
+		old := v.Load()
+		if old >= int64(to) || v.CompareAndSwap(old, int64(to)) {
+			return
+		}
+	}
+}

@@ -1,0 +1,185 @@
+// Package command says what a command is: the way it travels, what it may change, and its keys.
+//
+// The facts come from Redis's own COMMAND reply, so that new commands and modules work. Our lists
+// (known.go) add only what Redis cannot tell us.
+package command
+
+import "github.com/nearcache/nearcache/proxy/internal/resp"
+
+// Class is the way a command travels.
+type Class uint8
+
+// The classes. The zero value is the one that is right for anything.
+const (
+	Dedicated Class = iota // the client's dedicated connection
+	Plain                  // a lane
+	Cacheable              // the cache, or else a lane
+	Setting                // changes what the proxy keeps for the client; Redis checks it on a pooled connection
+	Urgent                 // a pooled connection, because it may have to overtake a lane
+	Local                  // answered by the proxy
+)
+
+// Effect is what a command may do to cached replies.
+type Effect uint8
+
+// The effects, from narrow to wide.
+const (
+	NoEffect   Effect = iota
+	NamedKeys         // changes the keys that it names
+	LikelyKeys        // is expected to keep to them, but nothing makes it: a module's write
+	AnyKeys           // may change keys that it does not name, and Redis reports them: a script
+	Everything        // may change any reply, or who may have it, and Redis need not report it
+)
+
+// Verb marks a command whose meaning the proxy must follow.
+type Verb uint8
+
+// The verbs.
+const (
+	Other Verb = iota
+	Get
+	MGet
+	Auth
+	Hello
+	Select
+	SetName
+	GetName
+	SetInfo
+	Reset
+	Quit
+	Multi
+	Exec
+	Discard
+	Watch
+	Unwatch
+	Subscribe
+	PSubscribe
+	SSubscribe
+	Unsubscribe
+	PUnsubscribe
+	SUnsubscribe
+	Publish // and whatever else must reach the node that subscribers are on
+	Reply
+	Tracking
+	Caching
+	Pause
+	Unpause
+	Wait
+	Monitor
+	Stream // after it, replies no longer pair with commands: SYNC, the Lua debugger
+	Info
+	Scan
+	ClusterOnly
+	HTTP // the start of a request that a web page made a browser send
+	Nearcache
+	GetShard
+	DSet
+	DGet
+	DGetAll
+)
+
+// Subscribes reports whether v is of the SUBSCRIBE family, which Redis confirms channel by channel.
+func (v Verb) Subscribes() bool { return v >= Subscribe && v <= SUnsubscribe }
+
+// Spread is how a command is served by several nodes.
+type Spread uint8
+
+// The spreads.
+const (
+	OneNode     Spread = iota
+	SplitValues        // split by key; the values are put back in order
+	SplitSum           // split by key; the counts are added
+	SplitPairs         // split by key and value; all must succeed
+	AllSame            // to every node; all must succeed
+	AllSum
+	AllMin
+	AllConcat
+	AllAnd    // arrays of 0 and 1
+	AllAnyOne // one answer that is neither an error nor null is enough
+)
+
+// Spec describes a command or a subcommand. It is never changed once a Table holds it.
+type Spec struct {
+	Name   string // in lower case, as "get" or "client|id"
+	Class  Class
+	Effect Effect
+	Verb   Verb
+	Spread Spread
+	// CacheID tells the cacheable reads apart, and is the same in every Table.
+	CacheID uint8
+	Known   bool // Redis listed it
+	Pure    bool // a read, which is safe to send again
+	Long    bool // meant to block or to run long, so that no timeout applies
+	Blocks  bool
+	// Pins means that it may leave state on its connection that the proxy does not follow.
+	Pins bool
+
+	arity   int // as Redis gives it: -n means at least n
+	keys    []keySpec
+	findKey func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
+	subs    map[string]*Spec
+	// refine returns the Spec for these arguments, if they make it another kind of command.
+	refine func(args [][]byte) *Spec
+}
+
+// Fits reports whether Redis accepts this number of arguments, the name included.
+func (s *Spec) Fits(n int) bool { return n == s.arity || s.arity <= 0 && n >= -s.arity }
+
+// Table holds the commands of one Redis.
+type Table struct {
+	// Known reports whether Redis described them.
+	Known bool
+
+	specs map[string]*Spec
+}
+
+var unknown = &Spec{Effect: AnyKeys, Long: true}
+
+// Lookup returns the Spec of a command. One that we have never heard of is assumed to do anything.
+func (t *Table) Lookup(args [][]byte) *Spec {
+	spec := find(t.specs, args[0])
+	if spec == nil {
+		return unknown
+	}
+	if spec.subs != nil && len(args) > 1 {
+		if sub := find(spec.subs, args[1]); sub != nil {
+			spec = sub
+		}
+	}
+	if spec.refine != nil {
+		if refined := spec.refine(args); refined != nil {
+			return refined
+		}
+	}
+	return spec
+}
+
+func find(specs map[string]*Spec, name []byte) *Spec {
+	var lower [64]byte
+	if len(name) > len(lower) {
+		return nil
+	}
+	for i, c := range name {
+		if c-'A' < 26 {
+			c += 'a' - 'A'
+		}
+		lower[i] = c
+	}
+	return specs[string(lower[:len(name)])]
+}
+
+// Nudge returns a command to go before WAIT on a connection that did not carry the client's writes.
+// WAIT waits for the replication offset at its connection's last command, and from Redis 7.2 on,
+// which brought WAITAOF, at its last command that was replicated.
+func (t *Table) Nudge() []byte {
+	if t.specs["waitaof"].Known {
+		return resp.Command("PUBLISH", "nearcache:wait", "")
+	}
+	return resp.Command("PING")
+}
+
+// Refused reports whether reply shows that Redis turned a command away without running it.
+func Refused(reply []byte) bool {
+	return resp.HasCode(reply, "NOAUTH", "NOPERM", "EXECABORT", "NOSCRIPT",
+		"ERR unknown command", "ERR unknown subcommand", "ERR wrong number of arguments")
+}

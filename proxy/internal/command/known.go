@@ -1,0 +1,184 @@
+package command
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
+
+// GetID is the CacheID of GET, whose entries MGET shares.
+const GetID = 1
+
+// cacheable names the reads whose reply depends only on their arguments and on one key.
+const cacheable = `get mget exists type strlen getrange substr getbit bitcount bitpos bitfield_ro
+	expiretime pexpiretime hget hmget hgetall hkeys hvals hlen hexists hstrlen lrange lindex llen lpos
+	smembers sismember smismember scard sinter sunion sdiff
+	zrange zrangebyscore zrangebylex zrevrange zrevrangebyscore zrevrangebylex
+	zscore zmscore zrank zrevrank zcard zcount zlexcount xlen xrange xrevrange
+	geodist geohash geopos geosearch georadius_ro georadiusbymember_ro`
+
+var verbs = map[string]Verb{
+	"get": Get, "mget": MGet, "auth": Auth, "hello": Hello, "select": Select, "reset": Reset, "quit": Quit,
+	"client|setname": SetName, "client|getname": GetName, "client|setinfo": SetInfo,
+	"client|reply": Reply, "client|tracking": Tracking, "client|caching": Caching,
+	"client|pause": Pause, "client|unpause": Unpause,
+	"multi": Multi, "exec": Exec, "discard": Discard, "watch": Watch, "unwatch": Unwatch,
+	"subscribe": Subscribe, "psubscribe": PSubscribe, "ssubscribe": SSubscribe,
+	"unsubscribe": Unsubscribe, "punsubscribe": PUnsubscribe, "sunsubscribe": SUnsubscribe,
+	"publish": Publish, "wait": Wait, "waitaof": Wait, "info": Info, "scan": Scan,
+	"monitor": Monitor, "sync": Stream, "psync": Stream, "replconf": Stream, "script|debug": Stream,
+	"readonly": ClusterOnly, "readwrite": ClusterOnly, "asking": ClusterOnly,
+	"post": HTTP, "host:": HTTP,
+	"nearcache": Nearcache, "get_shard": GetShard, "dset": DSet, "dget": DGet, "dgetall": DGetAll,
+}
+
+var spreads = map[Spread]string{
+	SplitValues: "mget",
+	SplitSum:    "del unlink exists touch",
+	SplitPairs:  "mset",
+	AllSame: `flushall flushdb swapdb script|load script|flush function|load function|delete function|flush
+		function|restore acl|setuser acl|deluser acl|load acl|save config|set config|resetstat config|rewrite`,
+	AllSum:    "dbsize",
+	AllMin:    "wait waitaof",
+	AllConcat: "keys",
+	AllAnd:    "script|exists",
+	AllAnyOne: "randomkey script|kill function|kill",
+}
+
+func (t *Table) addKnown() {
+	for name, verb := range verbs {
+		t.ensure(name).Verb = verb
+	}
+	t.addPlain()
+	t.addStateful()
+	t.addEffects()
+	for spread, names := range spreads {
+		t.each(names, func(s *Spec) { s.Spread = spread })
+	}
+	t.addRefinements()
+}
+
+func (t *Table) addPlain() {
+	plain := func(s *Spec) {
+		if s.Class, s.Pins, s.Blocks = Plain, false, false; !s.Known {
+			s.Effect, s.Long = NoEffect, false
+		}
+	}
+	pure := func(s *Spec) { plain(s); s.Pure = true }
+	t.each("ping echo time info lastsave role script|exists acl|whoami acl|cat acl|genpass unwatch", pure)
+	t.each("publish spublish script|load script|flush", plain)
+	t.family("command object xinfo", pure)
+	t.family("pubsub", func(s *Spec) { pure(s); s.Verb = Publish })
+	t.family("function", func(s *Spec) { plain(s); s.Effect, s.Long = NoEffect, true })
+	t.family("cluster", func(s *Spec) { s.Verb, s.Pins = ClusterOnly, false })
+	t.each("cluster|info cluster|slots cluster|shards cluster|nodes", pure)
+	t.each(`eval evalsha eval_ro evalsha_ro fcall fcall_ro keys sort sort_ro migrate flushall flushdb`,
+		func(s *Spec) { plain(s); s.Long = true })
+	for i, name := range strings.Fields(cacheable) {
+		if s := t.specs[name]; s != nil && s.Class == Plain && s.Pure {
+			s.Class, s.CacheID = Cacheable, uint8(GetID+i)
+		}
+	}
+}
+
+func (t *Table) addStateful() {
+	class := func(c Class) func(*Spec) {
+		return func(s *Spec) { s.Class, s.Effect, s.Pins, s.Long = c, NoEffect, false, false }
+	}
+	for _, s := range t.specs["client"].subs {
+		s.Pins = true // CLIENT ID gives out a name for the connection, NO-EVICT changes it
+	}
+	t.each("auth hello select reset client|setname client|getname client|setinfo", class(Setting))
+	t.each("client|unpause script|kill function|kill function|stats", class(Urgent))
+	t.each("quit post host: nearcache get_shard dset dget dgetall", class(Local))
+	t.each(`multi exec discard watch subscribe psubscribe ssubscribe unsubscribe punsubscribe sunsubscribe
+		client|reply client|pause client|kill client|unblock`, class(Dedicated))
+	t.each("monitor", func(s *Spec) { s.Effect, s.Pins = NoEffect, false })
+	t.each("wait waitaof", func(s *Spec) { s.Long, s.Blocks, s.Pins, s.Effect = true, true, true, NoEffect })
+	// Libraries try out subcommands of CLIENT as they connect. One that Redis does not list can only fail.
+	if t.specs["client"].subs["id"] != nil && t.specs["client"].subs["id"].Known {
+		class(Urgent)(t.specs["client"])
+	}
+}
+
+func (t *Table) addEffects() {
+	effect := func(e Effect) func(*Spec) { return func(s *Spec) { s.Effect, s.Pure = e, false } }
+	t.each("eval evalsha fcall", effect(AnyKeys))
+	t.each("pfcount", effect(NamedKeys)) // it stores the count in the key
+	t.each(`flushall flushdb swapdb replicaof slaveof failover acl|setuser acl|deluser acl|load
+		module|load module|loadex module|unload debug|reload debug|loadaof debug|flushall debug|populate`,
+		effect(Everything))
+	t.each("config|set", effect(AnyKeys)) // a lower maxmemory evicts
+	for name, find := range map[string]func(keys, args [][]byte) [][]byte{
+		"sort": sortKeys, "sort_ro": sortKeys, "migrate": migrateKeys,
+		"georadius": geoRadiusKeys, "georadiusbymember": geoRadiusKeys,
+	} {
+		if s := t.specs[name]; s != nil {
+			s.findKey, s.Effect = find, min(s.Effect, NamedKeys)
+		}
+	}
+}
+
+func (t *Table) addRefinements() {
+	// when makes name a plain command, with a change, for the arguments that pass the test.
+	when := func(name string, test func(args [][]byte) bool, change func(*Spec)) {
+		t.each(name, func(s *Spec) {
+			other := *s
+			other.Class = Plain
+			change(&other)
+			s.refine = func(args [][]byte) *Spec {
+				if test(args) {
+					return &other
+				}
+				return nil
+			}
+		})
+	}
+	has := func(args [][]byte, word string) bool {
+		return slices.ContainsFunc(args, func(arg []byte) bool { return resp.Is(arg, word) })
+	}
+	when("exists sinter sunion sdiff", func(args [][]byte) bool { return len(args) != 2 }, func(*Spec) {})
+	when("xread xreadgroup", func(args [][]byte) bool { return !has(args, "block") },
+		func(s *Spec) { s.Blocks, s.Long = false, false })
+	when("info", func(args [][]byte) bool { return has(args, "nearcache") }, func(s *Spec) { s.Class = Local })
+}
+
+// each changes the named commands, as far as Redis has them.
+func (t *Table) each(names string, change func(*Spec)) {
+	for _, name := range strings.Fields(names) {
+		if parent, _, _ := strings.Cut(name, "|"); t.specs[parent] != nil {
+			change(t.ensure(name))
+		}
+	}
+}
+
+// family changes the named commands and all their subcommands.
+func (t *Table) family(names string, change func(*Spec)) {
+	t.each(names, func(s *Spec) {
+		change(s)
+		for _, sub := range s.subs {
+			change(sub)
+		}
+	})
+}
+
+// ensure returns the named Spec, adding it if need be. Redis lists subcommands only from version 7
+// on, so a new one starts out as its parent.
+func (t *Table) ensure(name string) *Spec {
+	parentName, subName, isSub := strings.Cut(name, "|")
+	parent := t.specs[parentName]
+	if parent == nil {
+		parent = &Spec{Name: parentName, Effect: unknown.Effect, Long: true, Pins: true}
+		t.specs[parentName] = parent
+	}
+	if !isSub {
+		return parent
+	}
+	if parent.subs[subName] == nil {
+		sub := *parent
+		sub.Name, sub.subs = name, nil
+		parent.addSub(&sub)
+	}
+	return parent.subs[subName]
+}

@@ -1,0 +1,159 @@
+package proxy
+
+import (
+	"errors"
+	"net"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+)
+
+const (
+	// softLimit is how far replies may run ahead of a client that is reading them.
+	softLimit = 1 << 20
+	// stallTime is how long a client may take nothing before it counts as not reading. It may be
+	// writing a long pipeline, and read only afterwards, so from then on it is served regardless.
+	stallTime = 200 * time.Millisecond
+	// dropTime is how long a client that is over the hard limit may take nothing.
+	dropTime = 3 * time.Second
+	// retryTime is how often a blocked write is tried again. The kernel wakes a writer only when a
+	// third of the socket's buffer is free, which would make a slow reader look like none.
+	retryTime = 50 * time.Millisecond
+	chunkSize = 64 << 10
+)
+
+var errNotReading = errors.New("the client does not read its replies")
+
+// outbox is a connection whose Write never blocks: what the socket does not take at once is queued,
+// and sent by a goroutine that lasts as long as the queue. It lies beneath TLS.
+type outbox struct {
+	net.Conn
+	limit int64
+	raw   syscall.RawConn
+	try   func(fd uintptr) bool // writes rest once; made once so that Write allocates nothing
+
+	mu       sync.Mutex // guards the fields below
+	rest     []byte
+	chunks   [][]byte
+	queued   int64
+	progress clock.Time // when the client last took something, or the queue began
+	moved    sync.Cond
+	err      error
+}
+
+func newOutbox(conn net.Conn, limit int64) *outbox {
+	o := &outbox{Conn: conn, limit: limit}
+	o.moved.L = &o.mu
+	if c, ok := conn.(syscall.Conn); ok {
+		o.raw, _ = c.SyscallConn()
+	}
+	o.try = func(fd uintptr) bool {
+		if n, err := syscall.Write(int(fd), o.rest); err == nil {
+			o.rest = o.rest[n:]
+		}
+		return true
+	}
+	return o
+}
+
+func (o *outbox) Write(p []byte) (int, error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.err != nil {
+		return 0, o.err
+	}
+	o.rest = p
+	idle := o.queued == 0
+	if idle && o.raw != nil {
+		_ = o.raw.Write(o.try) // drain meets any error again
+	}
+	if idle && len(o.rest) > 0 {
+		o.progress = clock.Now()
+		go o.drain()
+	}
+	for o.queued += int64(len(o.rest)); len(o.rest) > 0; {
+		last := len(o.chunks) - 1
+		if last < 0 || len(o.chunks[last]) == cap(o.chunks[last]) {
+			o.chunks, last = append(o.chunks, make([]byte, 0, chunkSize)), last+1
+		}
+		n := min(len(o.rest), cap(o.chunks[last])-len(o.chunks[last]))
+		o.chunks[last], o.rest = append(o.chunks[last], o.rest[:n]...), o.rest[n:]
+	}
+	o.rest = nil
+	return len(p), nil
+}
+
+func (o *outbox) drain() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.queued > 0 && o.err == nil {
+		chunk := o.chunks[0]
+		o.mu.Unlock()
+		_ = o.Conn.SetWriteDeadline(time.Now().Add(retryTime))
+		n, err := o.Conn.Write(chunk)
+		o.mu.Lock()
+		if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && o.err == nil {
+			o.err = err
+		}
+		if n > 0 {
+			o.progress, o.queued = clock.Now(), o.queued-int64(n)
+		}
+		if o.chunks[0] = o.chunks[0][n:]; len(o.chunks[0]) == 0 {
+			o.chunks[0], o.chunks = nil, o.chunks[1:]
+		}
+		o.moved.Broadcast()
+	}
+	o.chunks, o.queued = nil, 0
+	_ = o.Conn.SetWriteDeadline(time.Time{})
+	o.moved.Broadcast()
+}
+
+// SetWriteDeadline ignores TLS's wish for one, since no write waits.
+func (o *outbox) SetWriteDeadline(time.Time) error { return nil }
+
+// pace waits while the client is reading and more than ahead bytes are queued for it. It fails if
+// the client is gone, or is over the limit and has stopped reading.
+func (o *outbox) pace(ahead int64) error {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.err == nil && o.queued > min(ahead, o.limit) {
+		switch stalled := clock.Now() - o.progress; {
+		case o.queued <= o.limit && stalled > stallTime:
+			return nil
+		case stalled > dropTime:
+			o.err = errNotReading
+		default:
+			o.moved.Wait()
+		}
+	}
+	return o.err
+}
+
+// empty waits until everything is sent, or the client has taken nothing for so long.
+func (o *outbox) empty(patience time.Duration) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for o.queued > 0 {
+		if clock.Now()-o.progress > patience && o.err == nil {
+			o.err = errNotReading
+		}
+		o.moved.Wait()
+	}
+}
+
+// overflowing reports whether more than the limit is queued.
+func (o *outbox) overflowing() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.queued > o.limit
+}
+
+// lastProgress returns when the client last took queued replies.
+func (o *outbox) lastProgress() clock.Time {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.progress
+}

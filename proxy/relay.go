@@ -1,0 +1,330 @@
+package proxy
+
+import (
+	"bytes"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
+
+const (
+	// relayLinger is how long a dedicated connection that holds no state is kept without use.
+	relayLinger = 30 * time.Second
+	// maxOwed is the most replies that a dedicated connection may owe before its client must wait.
+	maxOwed = 1 << 14
+	// writeStep is how much of a large command must go out within the timeout.
+	writeStep = 256 << 10
+)
+
+var cmdReplyOn = resp.Command("CLIENT", "REPLY", "ON")
+
+// relay is a client's dedicated connection. The session writes commands to it and goes back to
+// reading, so it sees the client leave even during a blocking command. The relay's own goroutine
+// (relay_replies.go) passes the replies on and follows the connection's state. While replies are owed
+// or the state is not plain, every command goes this way, and Redis itself keeps the order.
+type relay struct {
+	srv    *Server
+	client *client
+	conn   *backend.Dedicated
+	ended  chan struct{}
+
+	// The session's own.
+	unsent []byte
+	multi  *queued // since the last MULTI that was sent
+
+	mu      sync.Mutex // guards the fields below
+	changed sync.Cond
+	owed    []owed
+	passing bool       // replies that were owed are on their way to the client
+	active  clock.Time // when Redis last took or sent something
+	leaving bool
+	phase   relayPhase
+	connState
+}
+
+type relayPhase int
+
+const (
+	relayOpen     relayPhase = iota
+	relayReleased            // closed by us, with nothing lost
+	relayLost
+)
+
+// owed is a command whose reply has not come.
+type owed struct {
+	call
+	effects effects
+	long    bool
+	hidden  bool // the client did not send it
+	opaque  bool // unless it fails, replies can no longer be counted after it
+	left    int  // confirmations to come, of a subscription to named channels
+}
+
+// queued is what a transaction will do when it runs.
+type queued struct {
+	keys   [][]byte
+	effect command.Effect
+	long   bool
+}
+
+func (q *queued) add(spec *command.Spec, keys [][]byte) {
+	q.effect, q.long = max(q.effect, spec.Effect), q.long || spec.Long && !spec.Blocks
+	if spec.Effect != command.NoEffect {
+		for _, key := range keys {
+			q.keys = append(q.keys, bytes.Clone(key))
+		}
+	}
+}
+
+// toRelay sends a command over the client's dedicated connection, opening one if need be.
+func (s *session) toRelay(c *call) { s.toRelayAt(s.nodes.Home(), c) }
+
+func (s *session) toRelayAt(node *backend.Node, c *call) {
+	if s.client == nil {
+		s.check(c)
+		return
+	}
+	if s.flush(); len(s.out) > 0 {
+		s.send()
+	}
+	if !c.spec.Known {
+		s.srv.commands.outdated.Store(true)
+	}
+	s.tally.Forwarded++
+	for !s.ending {
+		if s.relay == nil {
+			conn, err := node.Dedicate(s.Profile)
+			if s.readClock(); err != nil {
+				s.relaying = false
+				s.refuse(c, err)
+				return
+			}
+			s.relay = s.newRelay(conn)
+		}
+		s.relaying = true
+		if c.spec.Verb == command.Wait && s.wrote && s.relay.multi == nil {
+			s.wrote = !s.relay.add(&call{raw: s.table.Nudge(), spec: &answered}, true)
+		}
+		if s.relay.add(c, false) {
+			return
+		}
+		s.dropRelay()
+	}
+}
+
+func (s *session) newRelay(conn *backend.Dedicated) *relay {
+	r := &relay{srv: s.srv, client: s.client, conn: conn, ended: make(chan struct{}), active: clock.Now()}
+	r.changed.L, r.standing = &r.mu, s.standing
+	go r.run()
+	return r
+}
+
+// dropRelay lets go of a relay that has ended. Losing it is, to the client, losing Redis.
+func (s *session) dropRelay() {
+	<-s.relay.ended
+	if s.relay.phase == relayLost {
+		s.end(nil)
+	}
+	s.relay.conn.Close()
+	s.relay, s.relaying, s.pinned = nil, false, false
+}
+
+// staysOnRelay deals with a command if the relay is not yet free of replies and state.
+func (s *session) staysOnRelay(c *call) bool {
+	if c.spec.Verb == command.HTTP || c.spec.Verb.Subscribes() && s.shards != nil && s.identity != nil {
+		return false
+	}
+	// What the proxy answers itself, or takes to another node, must wait its turn.
+	aside := c.spec.Class == command.Local && c.spec.Verb != command.Quit || s.nodes.Sharded()
+	if aside {
+		s.awaitRelay()
+	}
+	st, idle := s.syncRelay()
+	switch {
+	case s.ending:
+		return true
+	case !s.relaying:
+		return false
+	case !idle || !aside || st.exclusive() || st.muted() && !s.nodes.Sharded():
+		s.toRelay(c)
+		return true
+	}
+	return false
+}
+
+// syncRelay takes over the relay's state, if it owes nothing.
+func (s *session) syncRelay() (st connState, idle bool) {
+	r := s.relay
+	r.mu.Lock()
+	st, idle, open := r.connState, r.idle(), r.phase == relayOpen
+	r.mu.Unlock()
+	if idle {
+		s.adopt(st.standing)
+		s.pinned, s.relaying = st.pinned, !st.plain()
+		if !st.inMulti {
+			r.multi = nil
+		}
+		s.readClock()
+	}
+	if !open {
+		s.dropRelay()
+	}
+	return st, idle
+}
+
+func (r *relay) idle() bool { return len(r.owed) == 0 && !r.passing }
+
+// awaitRelay waits until the relay owes nothing.
+func (s *session) awaitRelay() {
+	r := s.relay
+	r.send()
+	r.mu.Lock()
+	if r.blocked() {
+		defer s.client.watch(r.conn.Interrupt)()
+	}
+	for !r.idle() && r.phase == relayOpen && !r.streaming {
+		r.changed.Wait()
+	}
+	r.mu.Unlock()
+}
+
+func (r *relay) blocked() bool {
+	return slices.ContainsFunc(r.owed, func(o owed) bool { return o.spec.Blocks || !o.spec.Known && o.long })
+}
+
+// add queues a command for send, and reports false if the connection has ended.
+func (r *relay) add(c *call, hidden bool) bool {
+	o := owed{call: call{spec: c.spec, rewrite: c.rewrite}, long: c.spec.Long, hidden: hidden}
+	raw, verb, effect := c.raw, c.spec.Verb, c.spec.Effect
+	var keys [][]byte
+	if effect != command.NoEffect {
+		keys = c.spec.Keys(nil, c.args)
+	}
+	switch {
+	case verb == command.Multi && r.multi == nil:
+		r.multi = new(queued)
+	case verb == command.Exec && r.multi != nil:
+		keys, effect, o.long, r.multi = r.multi.keys, r.multi.effect, r.multi.long, nil
+	case verb == command.Discard, verb == command.Reset:
+		r.multi = nil // if it is refused, Redis dooms the transaction
+	case r.multi != nil:
+		r.multi.add(c.spec, keys)
+		o.opaque = verb.Subscribes() // EXEC's reply would have more elements than it declares
+	}
+	switch {
+	case verb == command.Stream:
+		o.opaque = true
+	case verb.Subscribes():
+		o.left = len(c.args) - 1
+	case c.spec.Class == command.Setting, verb == command.Reply, verb == command.Tracking, verb == command.Pause:
+		for _, arg := range c.args {
+			o.args = append(o.args, bytes.Clone(arg))
+		}
+	}
+	o.long = o.long || !c.spec.Pure && clock.Now() < clock.Time(r.srv.pausedUntil.Load())
+
+	r.mu.Lock()
+	for len(r.owed) >= maxOwed && r.phase == relayOpen && !r.streaming {
+		r.mu.Unlock()
+		r.send()
+		r.mu.Lock()
+		if len(r.owed) >= maxOwed && r.phase == relayOpen {
+			r.changed.Wait()
+		}
+	}
+	defer r.mu.Unlock()
+	if r.phase != relayOpen {
+		return false
+	}
+	// A reply is how we know that a write is done, so Redis is never told to keep quiet: we drop the
+	// replies here. Redis still decides whether the client may ask.
+	if verb == command.Reply && len(c.args) == 3 && (resp.Is(c.args[2], "off") || resp.Is(c.args[2], "skip")) {
+		raw = cmdReplyOn
+	}
+	o.effects.begin(r.srv.cache, effect, keys)
+	if len(r.owed) == 0 {
+		r.active = clock.Now()
+	}
+	r.owed, r.unsent = append(r.owed, o), append(r.unsent, raw...)
+	return true
+}
+
+// send writes the commands that were added.
+func (r *relay) send() {
+	if r == nil || len(r.unsent) == 0 {
+		return
+	}
+	for step := range slices.Chunk(r.unsent, writeStep) {
+		if r.conn.Write(step) != nil {
+			break // the reader will learn of it too, after any last words from Redis
+		}
+		if len(step) == writeStep {
+			r.mu.Lock()
+			r.active = clock.Now()
+			r.mu.Unlock()
+		}
+	}
+	if r.unsent = r.unsent[:0]; cap(r.unsent) > 4<<10 {
+		r.unsent = nil
+	}
+}
+
+// keep makes the relay carry all of the client's commands from now on.
+func (r *relay) keep() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.sole = true
+}
+
+// mutesNext reports whether CLIENT REPLY silences a command that goes another way.
+func (r *relay) mutesNext() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	muted := r.muted()
+	r.skipping = false
+	return muted
+}
+
+// lastActive returns when the client last had a reason to be silent.
+func (r *relay) lastActive() clock.Time {
+	if r == nil {
+		return 0
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.idle() || r.subscribed() || r.monitoring || r.streaming {
+		return clock.Now()
+	}
+	return r.active
+}
+
+// finish waits for the replies that are owed, and closes the connection. Unless it may be patient,
+// it tells Redis at once that the client has left, so that a blocked pop takes nothing.
+func (r *relay) finish(patient bool) {
+	if r == nil {
+		return
+	}
+	r.send()
+	r.mu.Lock()
+	if r.streaming || !patient && r.blocked() {
+		r.leaving, r.active = true, clock.Now()
+		r.mu.Unlock()
+		r.conn.CloseWrite()
+	} else {
+		for !r.idle() && r.phase == relayOpen && !r.streaming {
+			r.changed.Wait()
+		}
+		if r.phase == relayOpen {
+			r.phase = relayReleased
+		}
+		r.mu.Unlock()
+		r.conn.Interrupt()
+	}
+	<-r.ended
+	r.conn.Close()
+}

@@ -1,0 +1,255 @@
+package proxy
+
+import (
+	"bytes"
+	"math"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/topology"
+)
+
+var cmdPing = resp.Command("PING")
+
+// standing is what Redis has granted a client. The proxy decides none of it: it only records the
+// commands that Redis accepted.
+type standing struct {
+	backend.Profile
+	admitted bool       // it has logged in, or Redis needs no login
+	arrived  clock.Time // when it connected, or last sent RESET
+}
+
+// apply records a Setting that Redis accepted.
+func (st *standing) apply(verb command.Verb, args [][]byte) {
+	switch verb {
+	case command.Reset:
+		*st = standing{arrived: clock.Now()}
+		return
+	case command.Auth:
+		st.Login = loginOf(args[1:])
+	case command.Hello:
+		if len(args) > 1 {
+			st.RESP3 = string(args[1]) == "3"
+		}
+		for options := args[min(2, len(args)):]; len(options) > 1; options = options[2:] {
+			if resp.Is(options[0], "auth") && len(options) > 2 {
+				st.Login, options = loginOf(options[1:3]), options[1:]
+			} else {
+				st.Name = string(options[1])
+			}
+		}
+	case command.Select:
+		db, _ := resp.ParseInt(args[1])
+		st.DB = int(db)
+	case command.SetName:
+		st.Name = string(args[2])
+	case command.SetInfo:
+		attribute := resp.AppendCommand(nil, []byte("CLIENT"), []byte("SETINFO"), bytes.ToUpper(args[2]), nil)
+		attribute = bytes.TrimSuffix(attribute, resp.AppendBulk(nil, ""))
+		st.Extras = slices.DeleteFunc(slices.Clone(st.Extras), func(e []byte) bool { return bytes.HasPrefix(e, attribute) })
+		st.Extras = append(st.Extras, resp.AppendBulk(attribute, args[3]))
+	default:
+		return
+	}
+	st.admitted = true
+}
+
+func loginOf(args [][]byte) backend.Login {
+	login := backend.Login{Password: string(args[len(args)-1]), Given: true}
+	if len(args) > 1 {
+		login.User = string(args[0])
+	}
+	return login
+}
+
+// check has Redis run a Setting or an Urgent command on a pooled connection that stands in for the
+// client's. That is how a thousand logins need no thousand connections.
+func (s *session) check(c *call) {
+	s.flush()
+	defer s.readClock()
+	p := backend.Profile{Login: s.Login, RESP3: s.RESP3}
+	switch verb := c.spec.Verb; {
+	case verb == command.GetName:
+		p.Name = s.Name
+	case verb == command.Get: // of an in-process client that may use no lane
+		p.DB = s.DB
+	case verb == command.Auth, verb == command.Reset,
+		verb == command.Hello && slices.ContainsFunc(c.args, func(arg []byte) bool { return resp.Is(arg, "auth") }):
+		p.Login = backend.Login{} // its password may have been replaced by the one that comes now
+	}
+	reply, err := s.checkOnAnyNode(p, c.raw)
+	s.tally.Forwarded++
+	if err != nil {
+		s.refuse(c, err)
+		return
+	}
+	if !resp.IsError(reply) {
+		next := s.standing
+		next.apply(c.spec.Verb, c.args)
+		s.adopt(next)
+		s.srv.notePause(c.spec.Verb, c.args)
+	}
+	if c.spec.Verb == command.Hello && s.nodes.Kind == topology.Cluster {
+		reply = standaloneHello(reply)
+	}
+	s.reply(reply)
+}
+
+func (s *session) checkOnAnyNode(p backend.Profile, raw []byte) (reply []byte, err error) {
+	if s.nodes, err = s.srv.topology.Discover(); err != nil {
+		return nil, err
+	}
+	return s.nodes.Any().Check(p, raw)
+}
+
+// refuse answers a command that could not be sent. If the commands behind it count on its effect,
+// they must not run without, so the client is closed, as if it had lost Redis itself.
+func (s *session) refuse(c *call, err error) {
+	switch c.spec.Verb {
+	case command.Select, command.Multi, command.Watch, command.Reply, command.Tracking:
+		s.end(backend.Reply(err))
+	default:
+		if backend.FailureOf(err) == backend.Refused {
+			s.end(backend.Reply(err))
+		} else {
+			s.reply(backend.Reply(err))
+		}
+	}
+}
+
+// adopt takes on a new standing. If it differs, the batch is empty.
+func (s *session) adopt(next standing) {
+	if next.arrived <= s.arrived && s.admitted {
+		next.admitted = true // we have asked since the relay began, and there was no RESET
+	}
+	if next.Identity() != s.Identity() || !next.admitted {
+		s.forgetIdentity()
+		if s.shards != nil && s.shards.tracking != nil && len(s.shards.lanes) > 0 {
+			s.end(nil) // what its lanes track would be forgotten
+		}
+		s.shards.closeLanes()
+	}
+	next.arrived = max(next.arrived, s.arrived)
+	s.standing = next
+}
+
+func (s *session) forgetIdentity() {
+	if s.identity != nil {
+		s.srv.identities.release(s.identity)
+		s.identity = nil
+	}
+}
+
+// identify gives the session what it needs to use lanes and the cache. It reports false if it has
+// dealt with the command instead.
+func (s *session) identify(c *call) bool {
+	if c.spec.Class == command.Setting || c.spec.Verb == command.Quit || c.spec.Verb == command.HTTP {
+		return true
+	}
+	err := s.admit()
+	if err == nil && s.admitted && !s.srv.commands.table.Load().Known {
+		err = s.srv.commands.learnAs(s.nodes.Any(), s.srv.ownLogin(), s.Login)
+	}
+	s.readClock()
+	if table := s.srv.commands.table.Load(); table != s.table {
+		s.table, c.spec = table, table.Lookup(c.args)
+	}
+	switch {
+	case err != nil && c.spec.Class == command.Local && c.spec.Verb == command.Info:
+		s.reply(s.withOwnSection(nil)) // it is most wanted when Redis is away, and tells what /metrics does
+	case err != nil:
+		s.refuse(c, err)
+	case !s.admitted:
+		s.toRelay(c) // where Redis refuses it in its own words, and with its own limits
+	default:
+		s.identity = s.srv.identities.acquire(s.Identity())
+		if s.shards == nil && s.nodes.Sharded() {
+			s.shards = newShardState()
+		}
+		return true
+	}
+	return false
+}
+
+// admit finds out whether a client that has not logged in needs to.
+func (s *session) admit() (err error) {
+	if s.nodes, err = s.srv.topology.Discover(); err != nil || s.admitted {
+		return err
+	}
+	if s.admitted, err = s.srv.admitsStrangers(s.nodes.Any(), s.arrived); !s.admitted {
+		s.arrived = clock.Now() // Redis lets it in as soon as the password is taken away
+	}
+	return err
+}
+
+// lockedOut is the guard's question, which may come before any round.
+func (s *session) lockedOut() bool {
+	if !s.admitted && s.relaying {
+		s.awaitRelay() // a login may be on its way there
+		s.syncRelay()
+	}
+	return !s.admitted && s.admit() == nil && !s.admitted
+}
+
+// admission remembers whether Redis serves a connection that has not logged in. A lane that was let
+// in once stays so when a password is set, so each new client needs an answer newer than itself.
+type admission struct {
+	mu     sync.Mutex // held while asking, so that one answer serves all who came before the question
+	asked  clock.Time
+	failed clock.Time
+	err    error
+	open   bool
+	warned bool
+}
+
+func (s *Server) admitsStrangers(node *backend.Node, arrived clock.Time) (bool, error) {
+	a, came := &s.admission, clock.Now()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.asked >= arrived {
+		return a.open, nil
+	}
+	hitsGoOn := a.open && s.cfg.Consistency == TTL
+	if hitsGoOn && !node.Up() {
+		return true, nil
+	}
+	if a.failed < came { // otherwise we have just waited for a failure
+		asked := clock.Now()
+		var reply []byte
+		if reply, a.err = node.Check(backend.Profile{}, cmdPing); a.err == nil && resp.HasCode(reply, "ERR nearcache") {
+			a.err = backend.NotReadyError(node.Addr, reply)
+		}
+		if a.err != nil {
+			a.failed = clock.Now()
+		} else {
+			a.asked, a.open = asked, !resp.HasCode(reply, "NOAUTH")
+		}
+	}
+	if a.err != nil && !hitsGoOn {
+		return false, a.err
+	}
+	if a.open && !a.warned && !s.ports.loopback() {
+		a.warned = true
+		s.log.Warn("ANYONE WHO CAN REACH THIS PORT CAN USE REDIS: it asks for no password, and its protected mode "+
+			"cannot work through a proxy; set a password in Redis, or --bind 127.0.0.1", "addr", s.Addr().String())
+	}
+	return a.open, nil
+}
+
+// notePause follows a CLIENT PAUSE or UNPAUSE that Redis accepted.
+func (s *Server) notePause(verb command.Verb, args [][]byte) {
+	switch verb {
+	case command.Pause:
+		ms, _ := resp.ParseInt(args[2])
+		until := clock.Now() + time.Duration(min(ms, math.MaxInt32))*time.Millisecond
+		s.pausedUntil.Store(max(s.pausedUntil.Load(), int64(until)))
+	case command.Unpause:
+		s.pausedUntil.Store(0)
+	default:
+	}
+}
