@@ -93,7 +93,7 @@ func Start(cfg Config) (*Server, error) {
 	s.running.Go(func() { s.cache.Tidy(ctx.Done()) })
 	s.running.Go(func() { s.keepHouse(ctx) })
 	if agent != nil {
-		service := consul.Service{Addr: s.Addr().String(), TLS: cfg.TLS != nil}
+		service := consul.Service{Addr: s.Addr().String(), TLS: cfg.TLS != nil, Ring: s.topology.Kind() == topology.Ring}
 		if addr := s.HTTPAddr(); addr != nil {
 			service.HTTPAddr = addr.String()
 		}
