@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/nearcache/nearcache/internal/embedded"
+	"github.com/nearcache/nearcache/internal/heap"
 	"github.com/nearcache/nearcache/proxy"
 )
 
@@ -52,6 +53,7 @@ func serve(s *settings, parent *os.File) error {
 		log.Warn("the embedded Redis keeps nothing on disk: its data is lost when nearcache stops", "socket", redis.Socket())
 	}
 
+	heap.Pace()
 	server, err := proxy.Start(s.proxy)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return fmt.Errorf("%w; the port or socket is taken: stop what has it, or choose another with --port, --http-port or --unix-socket", err)

@@ -1,0 +1,114 @@
+package command
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
+
+func split(line string) [][]byte { return bytes.Fields([]byte(line)) }
+
+func keysOf(table *Table, line string) []string {
+	var keys []string
+	for _, key := range table.Lookup(split(line)).Keys(nil, split(line)) {
+		keys = append(keys, string(key))
+	}
+	return keys
+}
+
+// asOfRedis6 cuts the key specifications and subcommands off a reply to COMMAND.
+func asOfRedis6(reply []byte) []byte {
+	var commands [][]byte
+	for _, frame := range resp.Elements(reply) {
+		commands = append(commands, resp.Array(resp.Elements(frame)[:fieldTips]...))
+	}
+	return resp.Array(commands...)
+}
+
+func TestKeysAreThoseThatRedisFinds(t *testing.T) {
+	redis := testkit.StartRedis(t)
+	reply := []byte(redis.Do("COMMAND"))
+	table, old := NewTable(reply), NewTable(asOfRedis6(reply))
+	for line, inRedis6 := range map[string]bool{
+		"GET a": true, "MSET a 1 b 2": true, "del a b c": true, "BLPOP a b 0": true, "RENAME a b": true,
+		"BITOP AND d a b": true, "COPY a b DB 1": true, "EVAL s 2 a b x": true, "ZUNIONSTORE d 2 a b WEIGHTS 1 2": true,
+		"XREAD COUNT 1 STREAMS a b 0 0": true, "XREADGROUP GROUP streams c STREAMS a >": true,
+		"SORT a LIMIT 0 1 BY store STORE d": true, "GEORADIUS a 0 0 1 m STOREDIST d": true,
+		"MIGRATE h 1 a 0 1": true, "MIGRATE h 1 x 0 1 AUTH keys": true,
+		"LMPOP 2 a b LEFT": false, "BZMPOP 0 1 a MIN": false, "FCALL f 1 a x": false, "XGROUP CREATE a g $": false,
+	} {
+		want := redis.Do(append([]string{"COMMAND", "GETKEYS"}, strings.Fields(line)...)...).Texts()
+		assert.ElementsMatch(t, want, keysOf(table, line), line)
+		if inRedis6 {
+			assert.ElementsMatch(t, want, keysOf(old, line), line)
+		}
+	}
+	assert.Equal(t, []string{"a", "b"}, keysOf(table, "MIGRATE h 1 x 0 1 COPY KEYS a b"))
+	assert.Equal(t, []string{"a", "c", "d"}, keysOf(table, "GEORADIUS a 0 0 1 m STORE c STORE d"))
+}
+
+func TestNoArgumentsMakeTheSearchForKeysFail(t *testing.T) {
+	table := NewTable([]byte(testkit.StartRedis(t).Do("COMMAND")))
+	for name := range table.specs {
+		for _, filler := range []string{"0", "-1", "3", "9223372036854775807", "streams", "store", "keys"} {
+			for n := range 9 {
+				assert.LessOrEqual(t, len(keysOf(table, name+strings.Repeat(" "+filler, n))), 2*n)
+			}
+		}
+	}
+}
+
+func TestCommandsAreClassedByWhatTheyDo(t *testing.T) {
+	reply := []byte(testkit.StartRedis(t).Do("COMMAND"))
+	type kind struct {
+		Class
+		Effect
+	}
+	for _, table := range []*Table{NewTable(reply), NewTable(asOfRedis6(reply))} {
+		for line, want := range map[string]kind{
+			"gEt a": {Cacheable, NoEffect}, "EXISTS a": {Cacheable, NoEffect}, "EXISTS a b": {Plain, NoEffect},
+			"TTL a": {Plain, NoEffect}, "SRANDMEMBER a": {Plain, NoEffect}, "PFCOUNT a": {Plain, NamedKeys},
+			"SET a 1": {Plain, NamedKeys}, "SORT a": {Plain, NamedKeys}, "EVAL s 0": {Plain, AnyKeys},
+			"SWAPDB 0 1": {Plain, Everything}, "ACL SETUSER u": {Dedicated, Everything}, "FUNCTION LOAD x": {Plain, NoEffect},
+			"BLPOP a 0": {Dedicated, NamedKeys}, "XREAD BLOCK 0 STREAMS a $": {Dedicated, NoEffect},
+			"XREAD STREAMS a 0": {Plain, NoEffect}, "CLIENT ID": {Dedicated, NoEffect}, "READONLY": {Dedicated, NoEffect},
+			"CLIENT SETNAME a": {Setting, NoEffect}, "SCRIPT KILL": {Urgent, NoEffect}, "NEVERHEARD a": {Dedicated, AnyKeys},
+		} {
+			spec := table.Lookup(split(line))
+			assert.Equal(t, want, kind{spec.Class, spec.Effect}, line)
+		}
+	}
+}
+
+func TestEveryCacheableReadIsOneThatRedisHas(t *testing.T) {
+	table := NewTable([]byte(testkit.StartRedis(t).Do("COMMAND")))
+	for _, name := range strings.Fields(cacheable) {
+		require.Equal(t, Cacheable, table.specs[name].Class, name)
+		require.Equal(t, []string{"k"}, keysOf(table, name+" k"), name)
+	}
+	require.Equal(t, uint8(GetID), table.specs["get"].CacheID)
+}
+
+func TestAModulesWriteIsNotTrustedToKeepToItsKeys(t *testing.T) {
+	table := NewTable([]byte("*1\r\n*6\r\n$8\r\nJSON.SET\r\n:-4\r\n*2\r\n+write\r\n+module\r\n:1\r\n:1\r\n:1\r\n"))
+	spec := table.Lookup(split("json.set doc $ 1"))
+	require.Equal(t, Dedicated, spec.Class)
+	require.Equal(t, LikelyKeys, spec.Effect)
+	require.Equal(t, []string{"doc"}, keysOf(table, "json.set doc $ 1"))
+}
+
+func TestWithoutATableNothingIsCachedAndAnyCommandMayWrite(t *testing.T) {
+	table := NewTable(nil)
+	require.False(t, table.Known)
+	for _, line := range []string{"GET a", "SET a 1", "SCRIPT LOAD x", "ACL SETUSER u"} {
+		require.NotEqual(t, Cacheable, table.Lookup(split(line)).Class, line)
+	}
+	require.Equal(t, AnyKeys, table.Lookup(split("SET a 1")).Effect)
+	require.Equal(t, Setting, table.Lookup(split("AUTH x")).Class)
+}
