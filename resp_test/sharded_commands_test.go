@@ -106,6 +106,12 @@ func scanInTurns(t *testing.T, clients []*testkit.Client, options ...string) []s
 
 func TestScanVisitsEveryShardAndItsCursorHoldsOnAnotherProxy(t *testing.T) {
 	eachSharded(t, func(t *testing.T, s *sharded) {
+		// The other proxy is told of the same nodes in another way.
+		if s.cluster != nil {
+			s.flags = []string{"--redis", s.nodes[2].Addr}
+		} else {
+			s.flags = slices.Concat(s.flags[2:], s.flags[:2])
+		}
 		c, other := s.proxy.Dial(), s.startProxy().Dial()
 		assert.Empty(t, scanInTurns(t, []*testkit.Client{c}))
 		var texts, sets []string
