@@ -109,22 +109,25 @@ func (c *client) readRest(b *resp.Buffer) {
 
 // watch calls gone if the client leaves before stop is called. Meanwhile the session must not read.
 func (c *client) watch(gone func()) (stop func()) {
-	_ = c.conn.SetReadDeadline(time.Time{})
 	var stopping atomic.Bool
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		buf := make([]byte, 512)
-		for len(c.stash) < maxStash && !stopping.Load() {
-			n, err := c.conn.Read(buf)
+		for len(c.stash) < maxStash {
+			_ = c.conn.SetReadDeadline(time.Time{}) // before the flags are read, or it could undo their wake-up
+			if stopping.Load() {
+				return
+			}
+			n, err := 0, net.ErrClosed
+			if c.interruption() != hungUp {
+				n, err = c.conn.Read(buf)
+			}
 			c.stash = append(c.stash, buf[:n]...)
-			if err == nil {
-				continue
-			}
-			if !errors.Is(err, os.ErrDeadlineExceeded) || c.interruption() == hungUp {
+			if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 				gone()
+				return
 			}
-			return
 		}
 	}()
 	return func() {

@@ -187,9 +187,9 @@ func (s *session) finishFills(o *op, reply []byte) {
 	}
 	if o.to > o.from {
 		s.finishMany(o, reply)
-	} else if o.fill != nil {
-		s.finishFill(o.fill, &o.query, reply, o.part, o.at, o.end)
+	} else if fill := o.fill; fill != nil {
 		o.fill = nil
+		s.finishFill(fill, &o.query, reply, o.part, o.at, o.end)
 	}
 }
 

@@ -45,9 +45,6 @@ type identities struct {
 }
 
 func (ids *identities) acquire(key backend.Identity) *identity {
-	if key.Login.User == "default" && key.Login.Password != "" {
-		key.Login.User = "" // the same login, in the form that every Redis knows
-	}
 	ids.mu.Lock()
 	defer ids.mu.Unlock()
 	id := ids.all[key]

@@ -60,6 +60,12 @@ func (s *session) planMany(o *op, mayWait bool) {
 		o.way = cached
 		return
 	}
+	if !s.srv.tracks() { // nothing could show that the cached keys go with the fetched ones
+		for i := range keys {
+			keys[i].fetched = true
+		}
+		missing = len(keys)
+	}
 	s.tally.Misses++
 	p := s.partFor(o)
 	s.enlist(o, p)
@@ -103,8 +109,10 @@ func (s *session) finishMany(o *op, reply []byte) {
 		if resp.IsNull(value) && resp.Int(o.part.Reply(o.at+fills)) != absent {
 			value = nil
 		}
-		s.finishFill(w.fill, &w.query, value, o.part, o.at+fills, o.end+fills)
-		w.fill, fills = nil, fills+1
+		fill := w.fill
+		w.fill = nil
+		s.finishFill(fill, &w.query, value, o.part, o.at+fills, o.end+fills)
+		fills++
 	}
 }
 

@@ -139,8 +139,8 @@ func (s *session) staysOnRelay(c *call) bool {
 	if c.spec.Verb == command.HTTP || c.spec.Verb.Subscribes() && s.shards != nil && s.identity != nil {
 		return false
 	}
-	// What the proxy answers itself, or takes to another node, must wait its turn.
-	aside := c.spec.Class == command.Local && c.spec.Verb != command.Quit || s.nodes.Sharded()
+	// What the proxy answers itself, or takes to another node, or what follows a login, must wait its turn.
+	aside := c.spec.Class == command.Local && c.spec.Verb != command.Quit || s.nodes.Sharded() || !s.admitted
 	if aside {
 		s.awaitRelay()
 	}
@@ -184,8 +184,8 @@ func (s *session) awaitRelay() {
 	r := s.relay
 	r.send()
 	r.mu.Lock()
-	if r.blocked() {
-		defer s.client.watch(r.conn.Interrupt)()
+	if r.blocked() && !s.client.left {
+		defer s.client.watch(r.conn.CloseWrite)()
 	}
 	for !r.idle() && r.phase == relayOpen && !r.streaming {
 		r.changed.Wait()
@@ -303,15 +303,15 @@ func (r *relay) lastActive() clock.Time {
 	return r.active
 }
 
-// finish waits for the replies that are owed, and closes the connection. Unless it may be patient,
-// it tells Redis at once that the client has left, so that a blocked pop takes nothing.
-func (r *relay) finish(patient bool) {
+// finish waits for the replies that are owed, and closes the connection. If one may be long in coming,
+// it tells Redis that the client has left, so that a blocked pop takes nothing.
+func (r *relay) finish() {
 	if r == nil {
 		return
 	}
 	r.send()
 	r.mu.Lock()
-	if r.streaming || !patient && r.blocked() {
+	if r.streaming || r.blocked() {
 		r.leaving, r.active = true, clock.Now()
 		r.mu.Unlock()
 		r.conn.CloseWrite()

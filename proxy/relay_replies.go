@@ -127,7 +127,7 @@ func (r *relay) take(frame []byte, d *delivery) {
 		d.ran.note(o.effects.widest, r.conn.Node, frame)
 	}
 	if frame = r.follow(r.srv, &o.call, frame); frame != nil && r.srv.topology.Kind() == topology.Cluster {
-		frame = hideCluster(o.spec, frame)
+		frame = r.hideCluster(o.spec, frame)
 	}
 	d.out = append(d.out, frame...)
 }
@@ -198,12 +198,15 @@ var (
 )
 
 // hideCluster keeps a reply from giving away that it came from a Cluster.
-func hideCluster(spec *command.Spec, reply []byte) []byte {
+func (st *connState) hideCluster(spec *command.Spec, reply []byte) []byte {
 	switch {
 	case spec.Verb == command.Hello:
 		return standaloneHello(reply)
-	case resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN "):
-		return backend.Reply(errSlotMoving)
+	case !resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN "):
+		return reply
+	case st.subscribed() && !st.RESP3 && !spec.Verb.Subscribes(): // a Cluster looks at the key first
+		return resp.Error("ERR Can't execute '" + spec.Name +
+			"': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context")
 	}
-	return reply
+	return backend.Reply(errSlotMoving)
 }

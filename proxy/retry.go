@@ -61,7 +61,8 @@ func (s *session) reschedule(t *tries) bool {
 	return lost || redirected
 }
 
-func (o *op) again() { o.way, o.from, o.to = forward, 0, 0 }
+// again makes o a plain command that is yet to be sent. Any fill that it still has is another's.
+func (o *op) again() { o.way, o.fill, o.from, o.to = forward, nil, 0, 0 }
 
 // failed deals with an op whose reply never came, and reports whether it is to be sent again.
 func (s *session) failed(o *op, trailingRead bool, t *tries) bool {

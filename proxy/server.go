@@ -159,6 +159,7 @@ func (s *Server) keepHouse(ctx context.Context) {
 		}
 		if m := s.topology.Current(); m != nil && m.Any().Up() {
 			s.commands.refresh(m.Any(), s.ownLogin())
+			_, _ = s.admitsStrangers(m.Any(), 1) // asks once in all, for the sake of its warning
 		}
 	}
 }

@@ -312,7 +312,10 @@ func (s *session) panicked(cause string) {
 }
 
 func (s *session) close() {
-	s.relay.finish(s.client != nil && s.client.interruption() == draining && !s.client.left)
+	if s.relaying && !s.client.left && s.client.interruption() != hungUp {
+		s.awaitRelay()
+	}
+	s.relay.finish()
 	s.shards.closeLanes()
 	s.forgetIdentity()
 	s.srv.counters.Take(s.number, &s.tally)

@@ -69,7 +69,7 @@ func (s *session) toShardRelay(c *call) {
 				s.reply(backend.Reply(errOtherChannel))
 				return
 			}
-			s.relay.finish(true)
+			s.relay.finish()
 			s.relay, s.pinned = nil, false
 		}
 	}

@@ -176,7 +176,7 @@ func inOrder(replies [][]byte, pieceOf []int) []byte {
 const cursorNodes = 1024
 
 func (s *session) scan(c *call) {
-	nodes := s.nodes.Nodes
+	nodes := s.nodes.Sorted()
 	cursor, err := strconv.ParseUint(string(c.args[1]), 10, 64)
 	if err != nil {
 		s.push(op{call: *c}) // for Redis to refuse

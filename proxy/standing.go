@@ -165,6 +165,9 @@ func (s *session) identify(c *call) bool {
 	case err != nil:
 		s.refuse(c, err)
 	case !s.admitted:
+		if c.spec.Class == command.Local || resp.NeedsLogin(c.args) {
+			*c = call{raw: cmdPing, args: [][]byte{[]byte("PING")}, spec: &answered}
+		}
 		s.toRelay(c) // where Redis refuses it in its own words, and with its own limits
 	default:
 		s.identity = s.srv.identities.acquire(s.Identity())

@@ -23,7 +23,7 @@ type Conn struct {
 	loan     redis.Conn // the pool's handle, while it is borrowed
 	unsent   []byte
 	used     bool        // it has been borrowed before
-	reusable atomic.Bool // it is as good as new, so the pool may keep it
+	reusable atomic.Bool // it has been sent RESET, so the pool may keep it
 }
 
 // Fill reads once from Redis, outdating the frames returned so far.
@@ -102,8 +102,8 @@ func (p pooled) Receive() (any, error) {
 	}
 }
 
-// Do is called only by the pool, with no name, to collect replies that nobody read. A connection
-// with such replies is not reusable, so there is nothing to do.
+// Do is called only by the pool, with no name, to collect replies that nobody read. The next
+// borrower sees to those.
 func (p pooled) Do(name string, _ ...any) (any, error) {
 	if name != "" {
 		return nil, errNotRaw

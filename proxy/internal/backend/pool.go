@@ -2,6 +2,7 @@ package backend
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -136,9 +137,13 @@ func (c *Conn) begin(deadline time.Time, commands [][]byte) (replies [][]byte, e
 	c.reusable.Store(false)
 	_ = c.sock.SetDeadline(deadline)
 	defer func() { _ = c.sock.SetDeadline(time.Time{}) }()
-	// Whether a connection starts out logged in is decided when it is reset, so that must be now.
 	skip := 0
 	if c.used {
+		// The last borrower's RESET, which Redis knows from 6.2 on, must have taken its rights away.
+		if frame, err := redis.Bytes(c.loan.Receive()); err != nil || resp.IsError(frame) {
+			return nil, cmp.Or(err, errSpent)
+		}
+		// Whether a connection starts out logged in is decided when it is reset, so that must be now.
 		commands, skip = append([][]byte{cmdReset}, commands...), 1
 	}
 	c.used = true
@@ -157,9 +162,6 @@ func (c *Conn) begin(deadline time.Time, commands [][]byte) (replies [][]byte, e
 			return nil, errors.New(string(resp.Text(frame)))
 		}
 		replies = append(replies, bytes.Clone(frame))
-	}
-	if skip > 0 && resp.IsError(replies[0]) {
-		return nil, errSpent
 	}
 	return replies[skip:], nil
 }
@@ -189,13 +191,14 @@ func (n *Node) Check(p Profile, command []byte) ([]byte, error) {
 	}
 	var h handshake
 	h.adopt(p)
-	c, replies, err := n.open(deadline, append(h.commands, command, cmdReset)...)
+	c, replies, err := n.open(deadline, append(h.commands, command)...)
 	if err != nil {
 		return nil, err
 	}
-	c.reusable.Store(!resp.IsError(replies[len(replies)-1])) // RESET came with Redis 6.2
+	// RESET goes only now, because Redis closes a connection that has no login and much left to read.
+	c.reusable.Store(c.Write(cmdReset) == nil)
 	c.giveBack()
-	return replies[len(replies)-2], h.verdict(n.Addr, replies)
+	return replies[len(replies)-1], h.verdict(n.Addr, replies)
 }
 
 // Ask runs one command with the proxy's own rights. The command may be run twice.

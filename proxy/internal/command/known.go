@@ -121,11 +121,10 @@ func (t *Table) addEffects() {
 }
 
 func (t *Table) addRefinements() {
-	// when makes name a plain command, with a change, for the arguments that pass the test.
+	// when changes what the named commands are, for the arguments that pass the test.
 	when := func(name string, test func(args [][]byte) bool, change func(*Spec)) {
 		t.each(name, func(s *Spec) {
 			other := *s
-			other.Class = Plain
 			change(&other)
 			s.refine = func(args [][]byte) *Spec {
 				if test(args) {
@@ -138,10 +137,23 @@ func (t *Table) addRefinements() {
 	has := func(args [][]byte, word string) bool {
 		return slices.ContainsFunc(args, func(arg []byte) bool { return resp.Is(arg, word) })
 	}
-	when("exists sinter sunion sdiff", func(args [][]byte) bool { return len(args) != 2 }, func(*Spec) {})
+	when("exists sinter sunion sdiff", func(args [][]byte) bool { return len(args) != 2 }, func(s *Spec) { s.Class = Plain })
 	when("xread xreadgroup", func(args [][]byte) bool { return !has(args, "block") },
-		func(s *Spec) { s.Blocks, s.Long = false, false })
+		func(s *Spec) { s.Class, s.Blocks, s.Long = Plain, false, false })
 	when("info", func(args [][]byte) bool { return has(args, "nearcache") }, func(s *Spec) { s.Class = Local })
+	everything := func(s *Spec) { s.Effect = Everything }
+	when("client|kill", func(args [][]byte) bool { return has(args, "user") }, everything)
+	when("eval", func(args [][]byte) bool { return len(args) > 1 && mentionsSwapDB(args[1]) }, everything)
+}
+
+// mentionsSwapDB looks for the one way in which a script can change every key unreported.
+func mentionsSwapDB(script []byte) bool {
+	for i := 0; i+len("swapdb") <= len(script); i++ {
+		if script[i+1]|0x20 == 'w' && resp.Is(script[i:i+len("swapdb")], "swapdb") {
+			return true
+		}
+	}
+	return false
 }
 
 // each changes the named commands, as far as Redis has them.

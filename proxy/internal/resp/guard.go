@@ -5,6 +5,7 @@ package resp
 import (
 	"bytes"
 	"math"
+	"slices"
 )
 
 // Redis's own limits.
@@ -15,6 +16,12 @@ const (
 	maxArgsBeforeAuth = 10
 	maxBulkBeforeAuth = 16 << 10
 )
+
+// NeedsLogin reports whether Redis would refuse a command for its size from a client that has not
+// logged in. Only one that was typed inline gets past the Guard then.
+func NeedsLogin(args [][]byte) bool {
+	return len(args) > maxArgsBeforeAuth || slices.ContainsFunc(args, func(arg []byte) bool { return len(arg) > maxBulkBeforeAuth })
+}
 
 // ProtocolError is a request after which Redis would send this text and close the connection.
 type ProtocolError string

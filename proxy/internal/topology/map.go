@@ -3,6 +3,8 @@
 package topology
 
 import (
+	"slices"
+
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/topology/ketama"
 )
@@ -21,7 +23,7 @@ const (
 // Map is the owners of all keys at one moment. It never changes.
 type Map struct {
 	Kind Kind
-	// Nodes are the primaries, never none, in an order that all proxies agree on.
+	// Nodes are the primaries, never none.
 	Nodes []*backend.Node
 
 	slots *[slotCount]uint16 // of a Cluster: indexes into Nodes
@@ -30,6 +32,9 @@ type Map struct {
 
 // Sharded reports whether the keys may be on several nodes.
 func (m *Map) Sharded() bool { return m.slots != nil || m.ring != nil }
+
+// Sorted returns the nodes in an order that all proxies agree on.
+func (m *Map) Sorted() []*backend.Node { return slices.SortedFunc(slices.Values(m.Nodes), byAddr) }
 
 // Group is keys that one command may name together: a slot of a Cluster, or a node of a ring.
 type Group int
