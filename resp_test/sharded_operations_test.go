@@ -1,8 +1,6 @@
 package resp_test
 
 import (
-	"io"
-	"net/http"
 	"slices"
 	"strconv"
 	"strings"
@@ -62,12 +60,7 @@ func TestHTTPReadsFindTheirShard(t *testing.T) {
 			if s.cluster != nil {
 				s.cluster.BeginMove(key, s.nodes[(i+1)%3]).Migrate(key)
 			}
-			response, err := http.Get("http://" + proxy.HTTPAddr + "/cache/" + key)
-			require.NoError(t, err)
-			body, err := io.ReadAll(response.Body)
-			require.NoError(t, err)
-			require.NoError(t, response.Body.Close())
-			assert.Equal(t, key, string(body))
+			assert.Equal(t, key, proxy.HTTP().Get("/cache/"+key).Body)
 		}
 	})
 }
