@@ -4,6 +4,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -23,7 +24,9 @@ func TestReshardingUnderLoadGoesUnnoticed(t *testing.T) {
 	}
 	// Each slot visits a node that the proxies have never heard of, and then one of the others.
 	newcomer := s.cluster.AddPrimary()
-	for i, tag := range tags {
+	deadline := time.Now().Add(testkit.Soak(t, 0))
+	for i := 0; i < len(tags) || time.Now().Before(deadline); i++ {
+		tag := tags[i%3]
 		for _, to := range []*testkit.Redis{newcomer, s.nodes[(i+1)%3]} {
 			move := s.cluster.BeginMove(tag, to)
 			loads[0].awaitRounds(2)
