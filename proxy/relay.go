@@ -36,6 +36,7 @@ type relay struct {
 	// The session's own.
 	unsent []byte
 	multi  *queued // since the last MULTI that was sent
+	mayStream bool // an opaque command has been sent
 
 	mu      sync.Mutex // guards the fields below
 	changed sync.Cond
@@ -70,10 +71,13 @@ type queued struct {
 	keys   [][]byte
 	effect command.Effect
 	long   bool
+	// subscribes means that EXEC's reply may have more elements than it declares.
+	subscribes bool
 }
 
 func (q *queued) add(spec *command.Spec, keys [][]byte) {
 	q.effect, q.long = max(q.effect, spec.Effect), q.long || spec.Long && !spec.Blocks
+	q.subscribes = q.subscribes || spec.Verb.Subscribes()
 	if spec.Effect != command.NoEffect {
 		for _, key := range keys {
 			q.keys = append(q.keys, bytes.Clone(key))
@@ -107,6 +111,9 @@ func (s *session) toRelayAt(node *backend.Node, c *call) {
 			s.relay = s.newRelay(conn)
 		}
 		s.relaying = true
+		if s.relay.mayStream && (c.spec.Verb == command.Wait || c.spec.Verb == command.Reply) {
+			s.awaitRelay() // what we send for these depends on whether a reply can still be taken out
+		}
 		if c.spec.Verb == command.Wait && s.wrote && s.relay.multi == nil {
 			s.wrote = !s.relay.add(&call{raw: s.table.Nudge(), spec: &answered}, true)
 		}
@@ -209,12 +216,12 @@ func (r *relay) add(c *call, hidden bool) bool {
 	case verb == command.Multi && r.multi == nil:
 		r.multi = new(queued)
 	case verb == command.Exec && r.multi != nil:
-		keys, effect, o.long, r.multi = r.multi.keys, r.multi.effect, r.multi.long, nil
+		keys, effect, o.long, o.opaque = r.multi.keys, r.multi.effect, r.multi.long, r.multi.subscribes
+		r.multi = nil
 	case verb == command.Discard, verb == command.Reset:
 		r.multi = nil // if it is refused, Redis dooms the transaction
 	case r.multi != nil:
 		r.multi.add(c.spec, keys)
-		o.opaque = verb.Subscribes() // EXEC's reply would have more elements than it declares
 	}
 	switch {
 	case verb == command.Stream:
@@ -243,9 +250,13 @@ func (r *relay) add(c *call, hidden bool) bool {
 	}
 	// A reply is how we know that a write is done, so Redis is never told to keep quiet: we drop the
 	// replies here. Redis still decides whether the client may ask.
-	if verb == command.Reply && len(c.args) == 3 && (resp.Is(c.args[2], "off") || resp.Is(c.args[2], "skip")) {
+	if verb == command.Reply && !r.streaming && len(c.args) == 3 && (resp.Is(c.args[2], "off") || resp.Is(c.args[2], "skip")) {
 		raw = cmdReplyOn
 	}
+	if hidden && r.streaming {
+		return true
+	}
+	r.mayStream = r.mayStream || o.opaque
 	o.effects.begin(r.srv.cache, effect, keys)
 	if len(r.owed) == 0 {
 		r.active = clock.Now()
