@@ -12,7 +12,8 @@ GOLANGCI         = $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_VERSION)/golangci-l
 MODULES          = . $(patsubst %/go.mod,%,$(wildcard */go.mod */*/go.mod))
 
 # Go's test cache cannot see that the black-box tests build the binary, hence -count=1.
-GO_TEST = go test -race -count=1
+# They mostly wait, so more run at once than there are cores.
+GO_TEST = go test -race -count=1 -parallel 8
 
 # Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.
 export PATH := $(PATH):/usr/sbin:$(CURDIR)/.tools/bin
