@@ -70,7 +70,15 @@ func (s *session) shardOf(args [][]byte) []byte {
 	if len(args) != 2 {
 		return wrongArity("get_shard")
 	}
-	node, _ := s.srv.topology.Current().Place(args[1])
+	s.nodes = s.srv.topology.Current()
+	node := s.ownerOf(args[1])
+	if s.nodes.Kind == topology.Cluster && node.Up() {
+		// A client that goes direct brings us no MOVED, so the owner is asked whether it still is.
+		reply, _ := node.Ask("TYPE", string(args[1]))
+		if to, ok := s.srv.topology.Follow(node, reply); ok && to.To != nil && !to.Asking {
+			node = to.To
+		}
+	}
 	addr := node.Addr
 	if backend.IsSocket(addr) { // the way to it is through us
 		if addr = s.srv.Addr().String(); s.client != nil && s.client.conn.LocalAddr().Network() == "tcp" {
