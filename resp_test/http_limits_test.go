@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"crypto/tls"
 	"net"
 	"net/http"
 	"strings"
@@ -40,8 +41,8 @@ func TestHTTPCutsOffSlowAndOversizedRequests(t *testing.T) {
 	unfinished.Write("GET /cache/k HTTP/1.1\r\nHost: localhost\r\n")
 	kept.Get("/cache/k")
 
-	long := proxy.HTTP()
-	assert.Equal(t, http.StatusRequestHeaderFieldsTooLarge, long.Get("/cache/"+strings.Repeat("k", 80_000)).Status)
+	assert.Equal(t, "431 REQUEST_TOO_LARGE", proxy.HTTP().Get("/cache/"+strings.Repeat("k", 80_000)).Outcome())
+	assert.Equal(t, "431 REQUEST_TOO_LARGE", proxy.HTTP().Get("/cache/k", "Cookie: "+strings.Repeat("c", 80_000)).Outcome())
 	for _, header := range []string{"Content-Length: 1000000000", "Content-Length: 5", "Transfer-Encoding: chunked"} {
 		assert.Equal(t, "413 REQUEST_TOO_LARGE", proxy.HTTP().Get("/cache/k", header).Outcome(), header)
 	}
@@ -68,6 +69,27 @@ func TestHTTPOnLoopbackRefusesAForeignHost(t *testing.T) {
 	}
 	assert.Equal(t, "200 v", ask("GET /cache/k HTTP/1.1\r\nHost: localhost:"+port))
 	assert.Equal(t, "200 ok\n", ask("GET /healthz HTTP/1.0"))
+}
+
+func TestHTTPUsesTheTLSSettingsOfTheRedisPort(t *testing.T) {
+	t.Parallel()
+	redis, ca := testkit.StartRedis(t), testkit.NewCA(t)
+	redis.Do("SET", "k", "v")
+	server := ca.Issue("127.0.0.1")
+	proxy := testkit.StartHTTPProxy(t, redis.Addr, "--tls-cert", server.File, "--tls-key", server.KeyFile, "--tls-ca", ca.File)
+	get := func(scheme string, show ...tls.Certificate) error {
+		transport := &http.Transport{TLSClientConfig: ca.ClientConfig(show...), ForceAttemptHTTP2: true}
+		defer transport.CloseIdleConnections()
+		response, err := (&http.Client{Transport: transport, Timeout: testkit.Patience}).Get(scheme + "://" + proxy.HTTPAddr + "/cache/k")
+		if err == nil {
+			defer response.Body.Close()
+			assert.Equal(t, http.StatusOK, response.StatusCode)
+		}
+		return err
+	}
+	assert.NoError(t, get("https", ca.Issue("127.0.0.1").Certificate))
+	assert.Error(t, get("https"))
+	assert.Error(t, get("http"))
 }
 
 func TestHTTPServesProfilesOnlyWithDebug(t *testing.T) {

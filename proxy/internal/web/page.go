@@ -3,6 +3,7 @@ package web
 import (
 	"embed"
 	"net/http"
+	"path"
 )
 
 //go:embed page
@@ -12,25 +13,14 @@ var page embed.FS
 const pagePolicy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " +
 	"base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
-var (
-	pageIndex  = pageFile("index.html", "text/html")
-	pageAssets = map[string]http.HandlerFunc{
-		"/status/style.css":  pageFile("style.css", "text/css"),
-		"/status/page.js":    pageFile("page.js", "text/javascript"),
-		"/status/format.js":  pageFile("format.js", "text/javascript"),
-		"/status/plot.js":    pageFile("plot.js", "text/javascript"),
-		"/status/verdict.js": pageFile("verdict.js", "text/javascript"),
-	}
-)
+// pageTypes are not left to package mime, whose answers depend on the machine.
+var pageTypes = map[string]string{".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 
-func pageFile(name, mediaType string) http.HandlerFunc {
+func pageFile(name string) response {
 	body, err := page.ReadFile("page/" + name)
 	if err != nil {
-		panic(err) // the files are compiled in
+		return *errNoSuchRoute
 	}
-	contentType := []string{mediaType + "; charset=utf-8"}
-	return func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Content-Security-Policy", pagePolicy)
-		send(w, http.StatusOK, contentType, body)
-	}
+	header := "Content-Type: " + pageTypes[path.Ext(name)] + "; charset=utf-8\r\nContent-Security-Policy: " + pagePolicy + "\r\n"
+	return response{status: http.StatusOK, header: header, body: body}
 }

@@ -2,75 +2,50 @@ package web
 
 import (
 	"bytes"
-	"maps"
 	"net"
 	"net/http"
 	"net/http/pprof"
 	"net/netip"
 	"net/url"
-	"runtime/debug"
 	"slices"
 	"strings"
 
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
-const pprofPrefix = "/debug/pprof/"
-
-// fixedRoutes are the routes whose paths hold no key.
-func (s *Server) fixedRoutes() map[string]http.HandlerFunc {
-	routes := map[string]http.HandlerFunc{
-		"/":               s.root,
-		"/cache":          func(w http.ResponseWriter, _ *http.Request) { errNoKey.send(w) },
-		"/healthz":        healthy,
-		"/readyz":         s.ready,
-		"/metrics":        metricsHandler(s.opts).ServeHTTP,
-		"/status":         s.status,
-		"/status/hotkeys": s.hotKeys,
+// route answers a request. Paths are not cleaned, since a key may hold "//" or "..".
+func (c *conn) route(r *http.Request) response {
+	s, path := c.server, r.URL.Path
+	if key, ok := strings.CutPrefix(path, "/cache/"); ok {
+		return c.read(r, key)
 	}
-	maps.Copy(routes, pageAssets)
-	if s.opts.Debug {
-		// pprof's cmdline is left out: a flag may hold a password.
-		routes[pprofPrefix+"profile"] = pprof.Profile
-		routes[pprofPrefix+"symbol"] = pprof.Symbol
-		routes[pprofPrefix+"trace"] = pprof.Trace
+	switch path {
+	case "/":
+		return c.root(r)
+	case "/cache":
+		return *errNoKey
+	case "/healthz":
+		return healthy
+	case "/readyz":
+		return readiness(s.opts.Stats())
+	case "/metrics":
+		return record(s.metrics, r)
+	case "/status":
+		return jsonResponse(http.StatusOK, newStatus(s.opts.Stats()))
+	case "/status/hotkeys":
+		return c.hotKeys(r)
 	}
-	return routes
-}
-
-// route stands in for http.ServeMux, which would redirect keys that hold "//" or "..".
-func (s *Server) route(w http.ResponseWriter, r *http.Request) {
-	defer s.logPanic()
-	if refusal := s.screen(r); refusal != nil {
-		// Otherwise net/http would wait for the body before it answers.
-		w.Header().Set("Connection", "close")
-		refusal.send(w)
-		return
+	if name, ok := strings.CutPrefix(path, "/status/"); ok {
+		return pageFile(name)
 	}
-	if key, ok := strings.CutPrefix(r.URL.Path, "/cache/"); ok {
-		s.read(w, r, key)
-		return
+	if name, ok := strings.CutPrefix(path, "/debug/pprof/"); ok && s.opts.Debug {
+		return record(profiler(name), r.WithContext(s.running))
 	}
-	switch handler := s.routes[r.URL.Path]; {
-	case handler != nil:
-		handler(w, r)
-	case s.opts.Debug && strings.HasPrefix(r.URL.Path, pprofPrefix):
-		pprof.Index(w, r)
-	default:
-		errNoSuchRoute.send(w)
-	}
-}
-
-// logPanic reports a panic as an error, where net/http's own report would be shown only with --debug.
-func (s *Server) logPanic() {
-	if cause := recover(); cause != nil {
-		s.opts.Logger.Error("panic while serving an HTTP client", "cause", cause, "stack", string(debug.Stack()))
-		panic(http.ErrAbortHandler)
-	}
+	return *errNoSuchRoute
 }
 
 // screen refuses what no route takes.
-func (s *Server) screen(r *http.Request) *refusal {
+func (s *Server) screen(r *http.Request) *response {
 	switch {
 	case s.opts.Loopback && !isLocalHost(r.Host):
 		return errForeignHost
@@ -97,57 +72,69 @@ func isLocalHost(host string) bool {
 }
 
 // root serves /?key=KEY, and the status page if there is no key.
-func (s *Server) root(w http.ResponseWriter, r *http.Request) {
+func (c *conn) root(r *http.Request) response {
 	// url.ParseQuery would drop a key that holds a semicolon or a bad escape, and show the page for it.
 	for pair := range strings.SplitSeq(r.URL.RawQuery, "&") {
-		name, escaped, _ := strings.Cut(pair, "=")
-		if name != "key" {
-			continue
+		if name, escaped, _ := strings.Cut(pair, "="); name == "key" {
+			key, err := url.QueryUnescape(escaped)
+			if err != nil {
+				return *errMalformed
+			}
+			return c.read(r, key)
 		}
-		if key, err := url.QueryUnescape(escaped); err == nil {
-			s.read(w, r, key)
-		} else {
-			errBadEscape.send(w)
-		}
-		return
 	}
-	pageIndex(w, r)
+	return pageFile("index.html")
 }
 
-func (s *Server) read(w http.ResponseWriter, r *http.Request, key string) {
+var crlf = []byte("\r\n")
+
+func (c *conn) read(r *http.Request, key string) response {
 	if key == "" {
-		errNoKey.send(w)
-		return
+		return *errNoKey
 	}
-	reply := s.ask(w, r, "GET", key)
-	if reply == nil {
-		return
+	reply, refusal := c.ask(r, "GET", key)
+	if refusal != nil {
+		return *refusal
 	}
 	// The reply is one whole frame: "$-1\r\n", or "$length\r\nvalue\r\n".
 	_, rest, _ := bytes.Cut(reply, crlf)
 	value, exists := bytes.CutSuffix(rest, crlf)
 	if !exists {
-		errNoSuchKey.send(w)
-		return
+		return *errNoSuchKey
 	}
-	send(w, http.StatusOK, typeBytes, value)
+	return response{status: http.StatusOK, header: typeBytes, body: value}
 }
 
-var crlf = []byte("\r\n")
-
-func healthy(w http.ResponseWriter, _ *http.Request) {
-	send(w, http.StatusOK, typeText, []byte("ok\n"))
+// ask runs a command as the user of a request.
+func (c *conn) ask(r *http.Request, args ...string) (reply []byte, refusal *response) {
+	reply, refusal = c.session.do(r, args)
+	if refusal == errBackend {
+		// The response gives no cause, since its reader may not have logged in.
+		c.server.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", string(reply))
+	}
+	return reply, refusal
 }
 
-func (s *Server) ready(w http.ResponseWriter, r *http.Request) {
-	now := s.opts.Stats()
+var healthy = response{status: http.StatusOK, header: typeText, body: []byte("ok\n")}
+
+func readiness(now stats.Snapshot) response {
 	switch {
 	case now.Draining:
-		errDraining.send(w)
+		return *errDraining
 	// One node is enough: were a dead shard to take every proxy out of service, all keys would fail.
 	case !slices.ContainsFunc(now.Nodes, func(n stats.Node) bool { return n.Up }):
-		errNoNode.send(w)
-	default:
-		healthy(w, r)
+		return *errNoNode
 	}
+	return healthy
+}
+
+// profiler leaves out pprof's cmdline, since a flag may hold a password.
+func profiler(name string) http.HandlerFunc {
+	switch name {
+	case "profile":
+		return pprof.Profile
+	case "trace":
+		return pprof.Trace
+	}
+	return pprof.Index
 }

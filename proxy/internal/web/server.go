@@ -6,6 +6,7 @@ package web
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"log/slog"
 	"net"
@@ -17,17 +18,9 @@ import (
 )
 
 const (
-	// requestTimeout is how long a TLS handshake or a request may take to arrive.
-	requestTimeout = 5 * time.Second
-	// writeTimeout is how long a peer may take to accept one writeChunk of a response.
-	writeTimeout = 30 * time.Second
-	writeChunk   = 256 << 10
-	// idleTimeout frees the place among the clients that a kept-alive connection takes.
-	// It is longer than the usual minute of a scraper or a load balancer, so that they close first.
-	idleTimeout = 75 * time.Second
-	// maxRequestBytes limits the request line and the headers, and with them the key.
-	maxRequestBytes = 64 << 10
-	// cutOffGrace is how long Shutdown waits for the handlers whose connections it has cut.
+	// acceptPause keeps a listener that fails, as it does without file descriptors, from spinning.
+	acceptPause = 50 * time.Millisecond
+	// cutOffGrace is how long Shutdown waits for the connections that it has cut to close their Clients.
 	cutOffGrace = 100 * time.Millisecond
 )
 
@@ -54,13 +47,16 @@ type Options struct {
 
 // Server is the proxy's HTTP server.
 type Server struct {
-	opts   Options
-	http   *http.Server
-	routes map[string]http.HandlerFunc
+	opts    Options
+	metrics http.Handler
 
-	open     sync.WaitGroup // counts sessions
-	mu       sync.Mutex     // guards sessions
-	sessions map[net.Conn]*session
+	running context.Context // ends when Shutdown begins
+	stop    context.CancelFunc
+	drained chan struct{} // closed when running has ended and conns is empty
+
+	mu       sync.Mutex // guards listener, conns, the end of running and the closing of drained
+	listener net.Listener
+	conns    map[net.Conn]struct{}
 }
 
 // New returns a Server that is ready to Serve.
@@ -68,105 +64,106 @@ func New(opts Options) *Server {
 	if opts.Logger == nil {
 		opts.Logger = slog.Default()
 	}
-	s := &Server{opts: opts, sessions: make(map[net.Conn]*session)}
-	s.routes = s.fixedRoutes()
-
-	// HTTP/2 would run a connection's requests at once, on its one Client.
-	var protocols http.Protocols
-	protocols.SetHTTP1(true)
-	s.http = &http.Server{
-		Handler:                      http.HandlerFunc(s.route),
-		Protocols:                    &protocols,
-		DisableGeneralOptionsHandler: true,
-		ReadTimeout:                  requestTimeout,
-		WriteTimeout:                 writeTimeout,
-		IdleTimeout:                  idleTimeout,
-		MaxHeaderBytes:               maxRequestBytes,
-		ConnContext:                  s.openSession,
-		ConnState:                    s.closeSession,
-		// Mostly failed TLS handshakes, with which any peer could flood the log.
-		ErrorLog: slog.NewLogLogger(opts.Logger.Handler(), slog.LevelDebug),
-	}
-	s.http.RegisterOnShutdown(s.stopReading)
+	s := &Server{opts: opts, metrics: metricsHandler(opts), drained: make(chan struct{}), conns: make(map[net.Conn]struct{})}
+	s.running, s.stop = context.WithCancel(context.Background())
 	return s
 }
 
-// Serve answers requests until Shutdown, and then returns nil.
+// Serve answers requests until Shutdown, and then returns nil. It is called once, and closes l.
 func (s *Server) Serve(l net.Listener) error {
-	if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
-		return err
+	defer l.Close()
+	s.mu.Lock()
+	s.listener = l
+	s.mu.Unlock()
+
+	for !s.stopping() {
+		socket, err := l.Accept()
+		switch {
+		case err == nil:
+			s.admit(socket)
+		case s.stopping():
+		case errors.Is(err, net.ErrClosed):
+			return err
+		default:
+			s.opts.Logger.Debug("cannot accept an HTTP connection", "error", err)
+			time.Sleep(acceptPause)
+		}
 	}
 	return nil
+}
+
+func (s *Server) stopping() bool { return s.running.Err() != nil }
+
+func (s *Server) admit(socket net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.stopping() {
+		_ = socket.Close()
+		return
+	}
+	s.conns[socket] = struct{}{}
+	go func() {
+		defer s.forget(socket)
+		newConn(s, socket).serve()
+	}()
+}
+
+func (s *Server) forget(socket net.Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, socket)
+	if s.stopping() && len(s.conns) == 0 {
+		close(s.drained)
+	}
 }
 
 // Shutdown finishes the requests in progress and closes every connection and Client. When ctx ends first,
 // it cuts the connections off and returns ctx's error; a Client that is inside Do is closed when Do returns.
 func (s *Server) Shutdown(ctx context.Context) error {
-	err := s.http.Shutdown(ctx)
-	if err != nil {
-		_ = s.http.Close() // its only errors are the listeners', which are closed already
-	}
-	closed := make(chan struct{})
-	go func() {
-		s.open.Wait()
-		close(closed)
-	}()
+	s.beginDrain()
 	select {
-	case <-closed:
+	case <-s.drained:
+		return nil
 	case <-ctx.Done():
-		select {
-		case <-closed:
-		case <-time.After(cutOffGrace):
-		}
 	}
-	return err
+	if s.cutOff() == 0 {
+		return nil
+	}
+	select {
+	case <-s.drained:
+	case <-time.After(cutOffGrace):
+	}
+	return ctx.Err()
 }
 
-// stopReading ends the connections that have sent nothing yet. Browsers open such spares, and net/http
-// would let each hold up a shutdown for five seconds.
-func (s *Server) stopReading() {
+func (s *Server) beginDrain() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for conn := range s.sessions {
-		_ = conn.SetReadDeadline(time.Now()) // fails only if the connection is closed
-	}
-}
-
-type sessionKey struct{}
-
-func (s *Server) openSession(ctx context.Context, conn net.Conn) context.Context {
-	ses := &session{connect: s.opts.Connect}
-	s.open.Add(1)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.sessions[conn] = ses
-	return context.WithValue(ctx, sessionKey{}, ses)
-}
-
-// closeSession runs on the connection's own goroutine after its last handler, so it cannot meet a Do.
-func (s *Server) closeSession(conn net.Conn, state http.ConnState) {
-	if state != http.StateClosed {
+	if s.stopping() {
 		return
 	}
-	s.mu.Lock()
-	ses := s.sessions[conn]
-	delete(s.sessions, conn)
-	s.mu.Unlock()
-	ses.release()
-	s.open.Done()
+	s.stop()
+	if s.listener != nil {
+		_ = s.listener.Close()
+	}
+	for socket := range s.conns {
+		_ = socket.SetReadDeadline(time.Now()) // wakes those that wait for a request
+	}
+	if len(s.conns) == 0 {
+		close(s.drained)
+	}
 }
 
-// ask runs a command as the user of a request. If that fails, it answers the request and returns nil.
-func (s *Server) ask(w http.ResponseWriter, r *http.Request, args ...string) []byte {
-	ses, _ := r.Context().Value(sessionKey{}).(*session)
-	reply, refusal := ses.do(r, args)
-	if refusal == nil {
-		return reply
+// cutOff closes the connections that are left, and counts them.
+func (s *Server) cutOff() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for socket := range s.conns {
+		// Closing TLS would first wait to send its goodbye.
+		if secure, ok := socket.(*tls.Conn); ok {
+			socket = secure.NetConn()
+		}
+		_ = socket.Close()
 	}
-	if refusal == errBackend {
-		// The response gives no cause, since its reader may not have logged in.
-		s.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", string(reply))
-	}
-	refusal.send(w)
-	return nil
+	return len(s.conns)
 }

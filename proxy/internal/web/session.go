@@ -14,7 +14,7 @@ type session struct {
 }
 
 // do runs a command with the credentials of r. With a refusal comes the error reply behind it, if any.
-func (s *session) do(r *http.Request, args []string) ([]byte, *refusal) {
+func (s *session) do(r *http.Request, args []string) ([]byte, *response) {
 	var authorization string
 	if values := r.Header["Authorization"]; len(values) > 0 {
 		authorization = values[0]
@@ -34,7 +34,7 @@ func (s *session) do(r *http.Request, args []string) ([]byte, *refusal) {
 	return reply, refusal
 }
 
-func (s *session) login(r *http.Request, authorization string) ([]byte, *refusal) {
+func (s *session) login(r *http.Request, authorization string) ([]byte, *response) {
 	user, password, basic := r.BasicAuth()
 	if authorization != "" && !basic {
 		return nil, errUnauthorized
@@ -72,7 +72,7 @@ func (s *session) release() {
 // verdicts are the errors of Redis that are the request's own fault.
 var verdicts = []struct {
 	prefix  string
-	refusal *refusal
+	refusal *response
 }{
 	{"-NOAUTH", errUnauthorized},
 	{"-WRONGPASS", errUnauthorized},
@@ -86,7 +86,7 @@ var verdicts = []struct {
 }
 
 // verdict returns what an error reply means over HTTP, or nil for any other reply.
-func verdict(reply []byte) *refusal {
+func verdict(reply []byte) *response {
 	if len(reply) > 0 && reply[0] != '-' {
 		return nil
 	}

@@ -42,8 +42,7 @@ type nodeStatus struct {
 	RoundTripSeconds float64        `json:"roundTripSeconds"`
 }
 
-func (s *Server) status(w http.ResponseWriter, _ *http.Request) {
-	now := s.opts.Stats()
+func newStatus(now stats.Snapshot) status {
 	out := status{
 		Version: now.Version, Consistency: now.Consistency, Topology: now.Topology,
 		UptimeSeconds: now.Uptime.Seconds(), Draining: now.Draining,
@@ -63,7 +62,7 @@ func (s *Server) status(w http.ResponseWriter, _ *http.Request) {
 			Errors: n.Errors, RoundTrips: count, RoundTripSeconds: n.Latency.Sum.Seconds(),
 		})
 	}
-	sendJSON(w, http.StatusOK, out)
+	return out
 }
 
 type hotKey struct {
@@ -71,10 +70,10 @@ type hotKey struct {
 	Reads int64  `json:"reads"`
 }
 
-func (s *Server) hotKeys(w http.ResponseWriter, r *http.Request) {
-	reply := s.ask(w, r, "NEARCACHE", "HOTKEYS", "10")
-	if reply == nil {
-		return
+func (c *conn) hotKeys(r *http.Request) response {
+	reply, refusal := c.ask(r, "NEARCACHE", "HOTKEYS", "10")
+	if refusal != nil {
+		return *refusal
 	}
 	var items []redcon.RESP
 	_, array := redcon.ReadNextRESP(reply)
@@ -86,7 +85,7 @@ func (s *Server) hotKeys(w http.ResponseWriter, r *http.Request) {
 	for ; len(items) >= 2; items = items[2:] {
 		keys = append(keys, hotKey{Key: printable(items[0].Data), Reads: items[1].Int()})
 	}
-	sendJSON(w, http.StatusOK, keys)
+	return jsonResponse(http.StatusOK, keys)
 }
 
 // printable shortens a key and escapes what JSON cannot carry or a reader could not see.
