@@ -185,3 +185,16 @@ func TestClientsLeaveNoGoroutineAndNoConnectionBehind(t *testing.T) {
 		return observer.ProxyInfo().Int(t, "goroutines") <= base
 	})
 }
+
+func TestAClientThatLeavesWithALongPipelineBehindABlockedPopFreesItsPlace(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	proxy := testkit.StartProxy(t, redis.Addr)
+	c := proxy.Dial()
+	c.Write("BLPOP jobs 0\r\n" + strings.Repeat("PING\r\n", 20_000))
+	testkit.Eventually(t, "the client is blocked", func() bool { return redis.Info("clients")["blocked_clients"] == "1" })
+
+	c.Close()
+	testkit.Eventually(t, "only the asking client is left", func() bool { return proxy.Stat("clients") == 1 })
+	assert.Equal(t, "0", redis.Info("clients")["blocked_clients"])
+}

@@ -123,7 +123,7 @@ func TestTheShutdownTimeoutCutsOffWhatCannotFinish(t *testing.T) {
 	start := time.Now()
 	proxy.Signal(syscall.SIGTERM)
 	assert.Zero(t, proxy.ExitCode())
-	assert.GreaterOrEqual(t, time.Since(start), timeout)
+	assert.GreaterOrEqual(t, time.Since(start), timeout*4/5, "only the last fifth is kept for closing")
 	assert.Less(t, time.Since(start), timeout+outageSlack)
 }
 

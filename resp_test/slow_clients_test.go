@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"io"
 	"net"
 	"strings"
 	"testing"
@@ -138,4 +139,26 @@ func TestAClientThatStopsInTheMiddleOfACommandDelaysNoOne(t *testing.T) {
 	stalled.Write(command[len(command)-5:])
 	assert.Equal(t, testkit.OK, stalled.Read())
 	assert.Equal(t, testkit.Bulk("stalled"), other.Do("GET", key))
+}
+
+func TestTimeSpentOnASlowReaderDoesNotCountAgainstRedis(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	c := startForOutage(t, redis.Addr).Dial()
+	require.NoError(t, c.Conn.(*net.TCPConn).SetReadBuffer(128<<10))
+	value := strings.Repeat("v", 12*testkit.MB)
+	redis.Do("SET", "large", value)
+	c.OK("WATCH", "k")
+
+	// The second reply waits on the dedicated connection while the first is read, for two timeouts.
+	c.Write("SUBSTR large 0 -1\r\nSUBSTR large 0 -1\r\nQUIT\r\n")
+	require.NoError(t, c.Conn.SetReadDeadline(time.Now().Add(testkit.Patience)))
+	const pieces = 40
+	for range pieces {
+		_, err := io.CopyN(io.Discard, c.Conn, floodValueSize)
+		require.NoError(t, err)
+		time.Sleep(2 * outageTimeout / pieces)
+	}
+	rest := c.ReadToEnd()
+	assert.Equal(t, 2*len(testkit.Bulk(value))+len(testkit.OK), pieces*floodValueSize+len(rest), "it ends with %q", rest[max(0, len(rest)-200):])
 }
