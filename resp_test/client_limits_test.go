@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"crypto/tls"
 	"fmt"
 	"os"
 	"os/exec"
@@ -197,4 +198,16 @@ func TestAClientThatLeavesWithALongPipelineBehindABlockedPopFreesItsPlace(t *tes
 	c.Close()
 	testkit.Eventually(t, "only the asking client is left", func() bool { return proxy.Stat("clients") == 1 })
 	assert.Equal(t, "0", redis.Info("clients")["blocked_clients"])
+}
+
+func TestAClientPastMaxClientsThatNeverShakesHandsIsClosed(t *testing.T) {
+	t.Parallel()
+	ca := testkit.NewCA(t)
+	cert := ca.Issue("127.0.0.1")
+	proxy := testkit.StartProxy(t, testkit.StartRedis(t).Addr, "--max-clients", "1", "--tls-cert", cert.File, "--tls-key", cert.KeyFile)
+	seated, err := tls.Dial("tcp", proxy.Addr, ca.ClientConfig())
+	require.NoError(t, err)
+	defer seated.Close()
+
+	assert.Empty(t, proxy.Dial().ReadToEnd())
 }

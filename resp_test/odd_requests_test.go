@@ -158,7 +158,7 @@ func TestDamagedRequestsGetWhatRedisGivesThem(t *testing.T) {
 	stack := testkit.DefaultStack(t)
 	// No damage from this alphabet can turn these into a command that changes something.
 	const alphabet = "*$\r\n\"'\\ \t-+0129x"
-	intact := testkit.Encode("ECHO", "hello") + "ECHO \"a\\x41 b\"\r\n" + testkit.Encode("PING") + "ECHO 'c d'\n"
+	intact := testkit.Encode("ECHO", "world") + "ECHO \"a\\x41 b\"\r\n" + testkit.Encode("PING") + "ECHO 'c d'\n"
 	answer := func(addr string, request []byte) string {
 		c := testkit.Dial(t, addr)
 		defer c.Close()

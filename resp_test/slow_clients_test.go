@@ -153,7 +153,7 @@ func TestTimeSpentOnASlowReaderDoesNotCountAgainstRedis(t *testing.T) {
 	// The second reply waits on the dedicated connection while the first is read, for two timeouts.
 	c.Write("SUBSTR large 0 -1\r\nSUBSTR large 0 -1\r\nQUIT\r\n")
 	require.NoError(t, c.Conn.SetReadDeadline(time.Now().Add(testkit.Patience)))
-	const pieces = 40
+	const pieces = 160
 	for range pieces {
 		_, err := io.CopyN(io.Discard, c.Conn, floodValueSize)
 		require.NoError(t, err)
