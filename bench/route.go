@@ -126,7 +126,7 @@ func (l *lab) enterHits(name string, r route, data dataset, drive driver) {
 	var filled time.Time
 	run := func(ctx context.Context) (sample, error) {
 		// Hits do not extend the default TTL of a minute, so start afresh before it could end in a run.
-		if time.Since(filled)+2*l.length > 50*time.Second {
+		if time.Since(filled) > 50*time.Second-2*l.length {
 			filled = time.Now()
 			if _, err := r.proxy.admin.Do("NEARCACHE", "FLUSH"); err != nil {
 				return nil, fmt.Errorf("NEARCACHE FLUSH: %w", err)
