@@ -114,6 +114,34 @@ func TestRedisChecksEveryLogin(t *testing.T) {
 	requireSameReplies(t, s.redis.Addr, s.proxy.Addr, "AUTH alice second", "ACL WHOAMI")
 }
 
+// Redis 7.0 acts on each option of HELLO as it reads it.
+func TestAHelloThatFailsHalfwayLeavesWhatItLeavesInRedis(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.Pipeline("ACL SETUSER alice on >secret +@all")
+	for _, hello := range []string{
+		"HELLO 3 AUTH alice secret NONSENSE", "HELLO 3 AUTH alice secret SETNAME \x01",
+		"HELLO 3 SETNAME a AUTH alice wrong", "HELLO 3 SETNAME a NONSENSE",
+	} {
+		for _, first := range []string{"PING", "WATCH k"} {
+			requireSameReplies(t, s.redis.Addr, s.proxy.Addr, first, hello, "UNWATCH", "ACL WHOAMI", "CLIENT GETNAME", "GET k")
+		}
+	}
+}
+
+func TestAFailedLoginKeepsTheEarlierOne(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t, "--requirepass", "secret")
+	proxy := testkit.StartProxy(t, "redis://:secret@"+redis.Addr)
+	for _, protocol := range []string{"2", "3"} {
+		c, direct := proxy.Dial(), redis.Dial()
+		c.Do("HELLO", protocol, "AUTH", "default", "secret")
+		direct.Do("HELLO", protocol)
+		lines := []string{"AUTH wrong", "GET k", "HELLO 2 AUTH default wrong", "GET k", "AUTH secret", "GET k", "RESET", "GET k"}
+		assert.Equal(t, direct.Pipeline(lines...), c.Pipeline(lines...))
+	}
+}
+
 func TestAPasswordSetLaterStopsNewClientsOnly(t *testing.T) {
 	t.Parallel()
 	for _, route := range []string{"through the proxy", "direct"} {

@@ -189,6 +189,23 @@ func TestReadsAndWritesOfOnePipelineKeepTheirOrder(t *testing.T) {
 	})
 }
 
+func TestAReadSeesWhatWasWrittenBeforeTheCommandAheadOfItRan(t *testing.T) {
+	t.Parallel()
+	inEveryMode(t, func(t *testing.T, s *scene) {
+		s.direct.OK("SET", "lock", "theirs")
+		s.cacheOld("data")
+		owner := s.dialWith("HELLO", "3")
+		gate := s.relay.Hold(testkit.ToRedis, testkit.Sent("SET", "lock", "ours"))
+		s.client.Write("SET lock ours NX\r\nGET data\r\n")
+		gate.WaitCaught()
+		owner.Pipeline("SET data new", "DEL lock")
+
+		gate.Release()
+		require.Equal(t, testkit.OK, s.client.Read())
+		assert.Equal(t, testkit.Bulk("new"), s.client.Read())
+	})
+}
+
 func TestAnExpirySetThroughTheProxyAppliesToACachedKey(t *testing.T) {
 	t.Parallel()
 	inEveryMode(t, func(t *testing.T, s *scene) {
