@@ -101,3 +101,15 @@ func TestEmbeddedProxiesMakeACacheTierAsTheShardsOfARing(t *testing.T) {
 	testkit.Eventually(t, "the dead shard's key fails", func() bool { return c.Do("GET", keys[0]).IsError() })
 	require.Equal(t, testkit.Bulk("third!"), c.Do("GET", keys[1]))
 }
+
+func TestATierOfEmbeddedProxiesCanDemandAPassword(t *testing.T) {
+	t.Parallel()
+	file := shardPasswordFile(t, "secret")
+	shard := testkit.StartProxy(t, "", "--embedded", "--redis-password-file", file)
+	assert.Contains(t, shard.Dial().Do("GET", "k"), "-NOAUTH")
+	c := testkit.StartProxy(t, "", "--shard", shard.Addr, "--redis-password-file", file).Dial()
+	assert.Contains(t, c.Do("GET", "k"), "-NOAUTH")
+	c.OK("AUTH", "secret")
+	c.OK("SET", "k", "v")
+	awaitCachedGet(t, c, "k", testkit.Bulk("v"))
+}

@@ -48,6 +48,7 @@ func TestASentinelFailoverIsFollowedWithinASecondThoughTheOldPrimaryIsUp(t *test
 
 			// Nothing may be left waiting on a node that gets no more writes.
 			untilBlocked(t, primary, 0)
+			waiter.ReadToEnd()
 			assert.Equal(t, "master", primary.Info("replication")["role"], "the proxy waited for the old primary to step down")
 			load.stop()[0].requireRecovered(t, replica)
 			awaitCachedGet(t, c, "present", testkit.Bulk("new"))
