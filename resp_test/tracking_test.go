@@ -226,6 +226,21 @@ func TestAnInvalidationDropsTheKeyForEveryIdentity(t *testing.T) {
 	}
 }
 
+func TestWritesThatArriveByReplicationAreSeen(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	primary := testkit.StartRedis(t)
+	primary.Dial().OK("SET", "k", "synced")
+	s.cacheOld("k")
+
+	s.direct.OK("REPLICAOF", "127.0.0.1", strconv.Itoa(primary.Port))
+	untilReply(t, s.client, testkit.Bulk("synced"), "GET", "k")
+	s.warm(s.client, "GET", "k")
+	primary.Dial().OK("SET", "k", "streamed")
+	untilReply(t, s.client, testkit.Bulk("streamed"), "GET", "k")
+	assert.Equal(t, s.direct.Do("SET", "k", "refused"), s.client.Do("SET", "k", "refused"))
+}
+
 func TestKeysThatRedisEvictsOrStopsTrackingAreDropped(t *testing.T) {
 	t.Parallel()
 	s := newScene(t)

@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"cmp"
 	"os"
 	"slices"
 	"strconv"
@@ -28,7 +29,11 @@ func startWriteScene(t *testing.T, mode string) (*scene, []writeCase) {
 	t.Helper()
 	s := newSceneBefore(t, testkit.StartRedis(t, "--rename-command", "GETSET", "RENAMED"), "--consistency", mode)
 	s.direct.OK("SET", "k", "restored")
-	dumped := strconv.Quote(s.direct.Do("DUMP", "k").Text())
+	blanks := map[string]string{
+		"LARGE":  strings.Repeat("x", 2<<20),
+		"DUMPED": s.direct.Do("DUMP", "k").Text(),
+		"PORT":   strconv.Itoa(testkit.StartRedis(t).Port),
+	}
 	text, err := os.ReadFile("../testdata/writes.txt")
 	require.NoError(t, err)
 
@@ -39,9 +44,14 @@ func startWriteScene(t *testing.T, mode string) (*scene, []writeCase) {
 		}
 		var columns [][]differential.Command
 		for column := range strings.SplitSeq(line, "|") {
-			columns = append(columns, differential.Parse(t, strings.Replace(column, `"DUMPED"`, dumped, 1)))
+			columns = append(columns, differential.Parse(t, column))
 		}
 		require.Len(t, columns, 3, line)
+		for _, command := range columns[1] {
+			for i, word := range command {
+				command[i] = cmp.Or(blanks[word], word)
+			}
+		}
 		cases = append(cases, writeCase{line: line, setup: columns[0], write: columns[1], read: columns[2][0]})
 	}
 	return s, cases
