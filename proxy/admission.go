@@ -59,7 +59,7 @@ func (s *session) admit() (err error) {
 // lockedOut is the guard's question, which may come before any round.
 func (s *session) lockedOut() bool {
 	if !s.admitted && s.relaying {
-		s.awaitRelay() // a login may be on its way there
+		s.relay.await(0) // a login may be on its way there
 		s.syncRelay()
 	}
 	return !s.admitted && s.admit() == nil && !s.admitted

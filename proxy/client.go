@@ -15,6 +15,8 @@ import (
 const (
 	// closePatience is how long the last replies are kept for a client that takes none of them.
 	closePatience = 30 * time.Second
+	// handshakePatience is how long a client that is turned away may take over TLS, to be told why.
+	handshakePatience = 3 * time.Second
 	// lingerTime is how long a closed client's further bytes are read and thrown away. Closing a
 	// socket with unread bytes resets it, and the client might lose its last replies.
 	lingerTime = 200 * time.Millisecond
@@ -138,8 +140,10 @@ func (c *client) watch(gone func()) (stop func()) {
 	}
 }
 
-// close sends what is queued and closes the connection.
-func (c *client) close() {
+// close sends what is queued and any last words, and closes the connection.
+func (c *client) close(farewell []byte) {
+	_ = c.conn.SetReadDeadline(time.Now().Add(handshakePatience))
+	c.write(farewell)
 	if secure, ok := c.conn.(*tls.Conn); ok {
 		_ = secure.CloseWrite()
 	}

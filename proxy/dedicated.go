@@ -35,7 +35,7 @@ func (s *session) toRelayAt(node *backend.Node, c *call) {
 		}
 		s.relaying = true
 		if s.relay.mayStream && (c.spec.Verb == command.Wait || c.spec.Verb == command.Reply) {
-			s.awaitRelay() // what we send for these depends on whether a reply can still be taken out
+			s.relay.await(0) // what we send for these depends on whether a reply can still be taken out
 		}
 		if c.spec.Verb == command.Wait && s.wrote && s.relay.multi == nil {
 			s.wrote = !s.relay.add(&call{raw: s.table.Nudge(), spec: &answered}, true)
@@ -72,7 +72,7 @@ func (s *session) staysOnRelay(c *call) bool {
 	// What the proxy answers itself, or takes to another node, or what follows a login, must wait its turn.
 	aside := c.spec.Class == command.Local && c.spec.Verb != command.Quit || s.nodes.Sharded() || !s.admitted
 	if aside {
-		s.awaitRelay()
+		s.relay.await(0)
 	}
 	st, idle := s.syncRelay()
 	switch {
@@ -105,18 +105,4 @@ func (s *session) syncRelay() (st connState, idle bool) {
 		s.dropRelay()
 	}
 	return st, idle
-}
-
-// awaitRelay waits until the relay owes nothing.
-func (s *session) awaitRelay() {
-	r := s.relay
-	r.send()
-	r.mu.Lock()
-	if r.blocked() && !s.client.left {
-		defer s.client.watch(r.conn.CloseWrite)()
-	}
-	for !r.idle() && r.phase == relayOpen && !r.streaming {
-		r.changed.Wait()
-	}
-	r.mu.Unlock()
 }

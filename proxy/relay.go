@@ -123,13 +123,10 @@ func (r *relay) add(c *call, hidden bool) bool {
 	o.long = o.long || !c.spec.Pure && clock.Now() < clock.Time(r.srv.pausedUntil.Load())
 
 	r.mu.Lock()
-	for len(r.owed) >= maxOwed && r.phase == relayOpen && !r.streaming {
+	if len(r.owed) >= maxOwed && !r.streaming {
 		r.mu.Unlock()
-		r.send()
+		r.await(maxOwed / 2)
 		r.mu.Lock()
-		if len(r.owed) >= maxOwed && r.phase == relayOpen {
-			r.changed.Wait()
-		}
 	}
 	defer r.mu.Unlock()
 	if r.phase != relayOpen {
@@ -162,14 +159,32 @@ func (r *relay) send() {
 			break // the reader will learn of it too, after any last words from Redis
 		}
 		if len(step) == writeStep {
-			r.mu.Lock()
-			r.active = clock.Now()
-			r.mu.Unlock()
+			r.touch()
 		}
 	}
 	if r.unsent = r.unsent[:0]; cap(r.unsent) > 4<<10 {
 		r.unsent = nil
 	}
+}
+
+func (r *relay) touch() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.active = clock.Now()
+}
+
+// await waits until no more than so many replies are owed. The session cannot read meanwhile, so if
+// that may take long, the client is watched for leaving.
+func (r *relay) await(owed int) {
+	r.send()
+	r.mu.Lock()
+	if r.blocked() && !r.client.left {
+		defer r.client.watch(r.conn.CloseWrite)()
+	}
+	for (len(r.owed) > owed || r.passing) && r.phase == relayOpen && !r.streaming {
+		r.changed.Wait()
+	}
+	r.mu.Unlock()
 }
 
 // keep makes the relay carry all of the client's commands from now on.

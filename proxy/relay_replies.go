@@ -151,6 +151,7 @@ func (r *relay) deliver(d *delivery) {
 	if !r.srv.pace(r.client, ahead) {
 		r.conn.Interrupt()
 	}
+	r.touch() // the time that the client took does not count against Redis
 }
 
 func (r *relay) settle(d *delivery) {

@@ -313,7 +313,7 @@ func (s *session) panicked(cause string) {
 
 func (s *session) close() {
 	if s.relaying && !s.client.left && s.client.interruption() != hungUp {
-		s.awaitRelay()
+		s.relay.await(0)
 	}
 	s.relay.finish()
 	s.shards.closeLanes()
@@ -321,8 +321,7 @@ func (s *session) close() {
 	s.srv.counters.Take(s.number, &s.tally)
 	s.srv.clients.unseat(s)
 	if s.client != nil {
-		s.client.write(s.farewell)
-		s.client.close()
+		s.client.close(s.farewell)
 		s.srv.clients.leave(s)
 	}
 }

@@ -64,7 +64,7 @@ func (s *session) toShardRelay(c *call) {
 	if c.spec.Verb == command.SSubscribe && s.nodes.Kind == topology.Cluster && len(c.args) > 1 {
 		node, _ = s.nodes.Place(c.args[1])
 		if s.relay != nil && s.relay.conn.Node != node {
-			s.awaitRelay()
+			s.relay.await(0)
 			if s.syncRelay(); s.relaying {
 				s.reply(backend.Reply(errOtherChannel))
 				return
