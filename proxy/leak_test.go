@@ -128,3 +128,41 @@ func TestAStartThatFailsLeavesNoGoroutineAndNoPort(t *testing.T) {
 	_, err = testkit.TryDial(t, cfg.Addr)
 	assert.ErrorIs(t, err, syscall.ECONNREFUSED)
 }
+
+// trippingLog stages a bug: it panics at the warning about an HTTP request, which is logged while a
+// client is being served. It passes errors on to the test.
+type trippingLog struct {
+	slog.Handler
+	errors chan string
+}
+
+func (trippingLog) Enabled(context.Context, slog.Level) bool { return true }
+
+func (l trippingLog) Handle(_ context.Context, record slog.Record) error {
+	if strings.Contains(record.Message, "HTTP request") {
+		panic("staged")
+	}
+	if record.Level == slog.LevelError {
+		l.errors <- record.Message
+	}
+	return nil
+}
+
+func TestAPanicClosesOnlyItsClientIsLoggedAndLeavesNoGoroutine(t *testing.T) {
+	log := trippingLog{Handler: slog.DiscardHandler, errors: make(chan string, 10)}
+	cfg := quietConfig(testkit.StartRedis(t).Addr)
+	cfg.Logger = slog.New(log)
+	addr, shutDown := startWatched(t, cfg)
+	bystander := testkit.Dial(t, addr)
+	bystander.OK("SET", "k", "v")
+
+	for _, before := range []string{"", "GET k\r\n", "SUBSCRIBE news\r\n"} {
+		victim := testkit.Dial(t, addr)
+		victim.Write(before + "POST /\r\n")
+		victim.ReadToEnd()
+		require.Len(t, log.errors, 1, "after %q", before)
+		assert.Contains(t, <-log.errors, "panic")
+		assert.Equal(t, testkit.Bulk("v"), bystander.Do("GET", "k"))
+	}
+	assert.NoError(t, shutDown(testkit.Patience))
+}
