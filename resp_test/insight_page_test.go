@@ -72,7 +72,7 @@ func assertPageVerdicts(t *testing.T, page *testkit.Browser) {
 		{"helping", `now.hits += 75; now.misses += 25; now.forwarded += 25`, "good,Yes: 75% answered here"},
 		{"helping", `now.hits += 20; now.forwarded += 80`, "good,Partly: 20% answered here,Most reads hit"},
 		{"helping", `now.misses += 9; now.forwarded += 9`, "warn,Hardly: 0% answered here,Most reads miss:"},
-		{"helping", `now.misses += 9; now.forwarded += 9; now.entries = now.maxEntries`, "the cache is full"},
+		{"helping", `now.misses += 9; now.forwarded += 9; now.removals.size += 9`, "the cache is too small"},
 		{"helping", `now.forwarded += 9`, "No cacheable reads"},
 		{"helping", `now.maxEntries = 0`, "the cache is off"},
 		{"helping", `now.nodes[0].tracking = "refused"`, "--consistency ttl"},

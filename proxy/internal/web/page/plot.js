@@ -14,7 +14,7 @@ function add(svg, tag, attributes, text = "") {
 // roundUp returns a top for the axis whose quarters are round numbers.
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(Math.max(value, 4)));
-  return [1, 2, 4, 6, 8, 10].map((step) => step * power).find((top) => top >= Math.max(value, 4));
+  return [1, 2, 3, 4, 6, 8, 10].map((step) => step * power).find((top) => top >= Math.max(value, 4));
 }
 
 // runs splits points where there is no value, so that a gap is drawn as a gap.

@@ -18,12 +18,14 @@ export function helping(now, before) {
 
   const share = hits / commands;
   const answered = `${percent(share)} answered here`;
-  if (share >= 0.5) return ["good", `Yes: ${answered}`, `Redis is spared that share of all commands. ${sinceStart}`];
+  if (share >= 0.5) return ["good", `Yes: ${answered}`, `Those commands never reach Redis. ${count(now.hits)} hits since the start.`];
 
-  const full = now.entries >= 0.95 * now.maxEntries || now.bytes >= 0.95 * now.maxBytes;
-  let reason = "Most reads miss: their keys are new, have changed, or have passed --ttl.";
+  // A full cache is no fault by itself. It is one when the misses push other keys out.
+  const evictions = (status) => status.removals.size + status.removals.memory;
+  const tooSmall = evictions(now) - evictions(before) >= misses / 2;
+  let reason = "Most reads miss: their keys are new, changed or expired, or a write follows them in their pipeline.";
   if (hits > misses) reason = "Most reads hit, but much of the traffic is writes and other commands that need Redis.";
-  else if (full) reason = "Most reads miss and the cache is full. A larger --size or --max-memory may help.";
+  else if (tooSmall) reason = "Most reads miss, and the cache is too small. Raise --size or --max-memory.";
   return share >= 0.1 ? ["good", `Partly: ${answered}`, reason] : ["warn", `Hardly: ${answered}`, reason];
 }
 
