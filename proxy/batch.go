@@ -28,6 +28,7 @@ type round struct {
 	writes   int  // ops up to and including the last that is not a pure read
 	long     bool // some op is meant to run long
 	effects  effects
+	pins     []pin
 	wanted   []wanted // the keys of the MGETs
 	parts    []*part  // beyond its length, parts to use again
 	open     int      // parts from this one on are yet to be submitted
@@ -186,8 +187,12 @@ func (s *session) resolveOne(o *op, first bool, planned clock.Time) bool {
 
 // emit moves the replies to out, and empties the batch.
 func (s *session) emit() {
-	start := len(s.out)
+	size := -len(s.out)
 	for i := 0; i < len(s.ops); i++ {
+		if len(s.out) > sendSize && s.client != nil && !s.shards.muting() {
+			size += len(s.out)
+			s.write()
+		}
 		o := &s.ops[i]
 		if s.stranded != nil && o.reply == nil && o.hit == "" {
 			s.rescue(s.ops[i:])
@@ -210,7 +215,7 @@ func (s *session) emit() {
 		}
 		s.out = append(s.out, reply...)
 	}
-	if size := len(s.out) - start; size > windowBytes {
+	if size += len(s.out); size > windowBytes {
 		s.window = max(1, len(s.ops)*windowBytes/size)
 	} else if len(s.ops) >= s.window && size < windowBytes/2 {
 		s.window = min(2*s.window, maxWindow)
@@ -248,6 +253,7 @@ func (s *session) abandonBatch() {
 			s.finishFills(o, nil)
 		}
 	}
+	s.unpin(nil)
 	if s.effects.widest != command.NoEffect {
 		s.srv.cache.Flush()
 	}

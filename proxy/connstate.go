@@ -87,6 +87,7 @@ func (st *connState) follow(srv *Server, c *call, reply []byte) []byte {
 	case st.inMulti && verb == command.Exec:
 		reply = st.exec(srv, reply)
 	case resp.IsError(reply):
+		st.applyFailed(srv.commands.table.Load(), c, reply)
 	case verb == command.Reply:
 		on := resp.Is(c.args[2], "on")
 		st.silenced = !on && (st.silenced || resp.Is(c.args[2], "off"))
@@ -109,7 +110,9 @@ func (st *connState) exec(srv *Server, reply []byte) []byte {
 	}
 	rewritten := false
 	for i := range queue {
-		if !resp.IsError(results[i]) {
+		if resp.IsError(results[i]) {
+			st.applyFailed(srv.commands.table.Load(), &queue[i], results[i])
+		} else {
 			results[i] = st.succeeded(srv, &queue[i], results[i])
 			rewritten = rewritten || queue[i].rewrite != nil
 		}

@@ -18,6 +18,7 @@ type part struct {
 	backend.Request
 	node *backend.Node
 	lane *backend.Lane
+	away bool // submitted, and not back
 }
 
 // exchange sends the ops that need Redis, one request per node, until each has its reply.
@@ -34,10 +35,13 @@ func (s *session) exchange() {
 	}
 }
 
-// plan decides how a read is answered, and adds what must be sent to its node's part. Only a read
-// with no write after it may wait for the cache: should that fail, it is sent later.
+// plan decides how a read is answered, and adds what must be sent to its node's part. A read with
+// no write after it may wait for the cache: should that fail, it is sent later.
 func (s *session) plan(o *op, mayWait bool) {
 	read := o.way == undecided
+	if read && !mayWait && s.hitPinned(o) {
+		return
+	}
 	if read && o.to > o.from {
 		s.planMany(o, mayWait)
 		return
@@ -101,6 +105,8 @@ func (p *part) addPTTL(key []byte) {
 	p.Count++
 }
 
+func (s *session) paused() bool { return s.now < clock.Time(s.srv.pausedUntil.Load()) }
+
 func (s *session) partFor(o *op) *part {
 	switch {
 	case o.fixed || o.asking:
@@ -124,7 +130,7 @@ func (s *session) partFor(o *op) *part {
 	}
 	p := *last
 	// A paused write would hold up everyone's reads behind it, and is meant to wait.
-	p.node, p.Long = o.node, s.long || s.writes > 0 && s.now < clock.Time(s.srv.pausedUntil.Load())
+	p.node, p.Long = o.node, s.long || s.writes > 0 && s.paused()
 	switch {
 	case o.lane != nil:
 		p.lane = o.lane
@@ -148,13 +154,17 @@ func (s *session) submit() {
 	}
 	waiting := 0
 	for _, p := range parts {
-		if p.Count > 0 {
+		if p.away = p.Count > 0; p.away {
 			p.lane.Submit(&p.Request, s.answers)
 			waiting++
 		}
 	}
-	for ; waiting > 0; waiting-- {
+	for s.unpin(parts); waiting > 0; waiting-- {
 		answered := s.awaitAnswer()
+		for _, p := range parts {
+			p.away = p.away && &p.Request != answered
+		}
+		s.unpin(parts)
 		s.filled = 0
 		for i := range s.ops {
 			if o := &s.ops[i]; o.way == sent && &o.part.Request == answered {

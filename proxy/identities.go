@@ -17,6 +17,8 @@ const (
 	// by its entries' life, within these bounds.
 	minLinger = 10 * time.Second
 	maxLinger = 5 * time.Minute
+	// maxUnused keeps one client from filling Redis with lanes: a user without a password takes any.
+	maxUnused = 256
 	// rightsLife is how long what we have learned of a user's rights is trusted.
 	rightsLife = 30 * time.Second
 )
@@ -60,11 +62,27 @@ func (ids *identities) acquire(key backend.Identity) *identity {
 	return id
 }
 
-func (ids *identities) release(id *identity) {
+// release returns the identity that has been unused longest, having forgotten it, if there are too many.
+func (ids *identities) release(id *identity) (surplus []*identity) {
 	ids.mu.Lock()
 	defer ids.mu.Unlock()
 	id.clients--
-	id.left = clock.Now()
+	if id.left = clock.Now(); id.clients > 0 || len(ids.all) <= maxUnused {
+		return nil
+	}
+	unused := 0
+	for _, other := range ids.all {
+		if other.clients == 0 {
+			if unused++; other.left < id.left {
+				id = other
+			}
+		}
+	}
+	if unused <= maxUnused {
+		return nil
+	}
+	delete(ids.all, id.Identity)
+	return []*identity{id}
 }
 
 // expire forgets and returns the identities that nobody has used for a while.
@@ -85,6 +103,14 @@ func (ids *identities) expire(ttl time.Duration) (unused []*identity) {
 		}
 	}
 	return unused
+}
+
+func (s *Server) closeLanes(forgotten []*identity) {
+	for _, id := range forgotten {
+		for _, node := range s.topology.Nodes() {
+			node.Forget(&id.Identity)
+		}
+	}
 }
 
 func (ids *identities) rightsChanged() {

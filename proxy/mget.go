@@ -26,7 +26,7 @@ func (s *session) readMany(c *call) {
 		return
 	}
 	if len(s.ops) == 0 {
-		if out, ok := s.assemble(s.out, s.wanted, nil, s.now); ok {
+		if out, ok := s.assemble(s.out, s.wanted, nil, s.now, s.srv.cfg.PoolSize); ok {
 			s.out, s.wanted = out, s.wanted[:0]
 			s.tally.Hits++
 			return
@@ -122,7 +122,7 @@ func (s *session) partlyCached(o *op) bool {
 }
 
 func (s *session) resolveMany(o *op, planned clock.Time) bool {
-	reply, ok := s.assemble(nil, s.wanted[o.from:o.to], resp.Elements(o.reply), planned)
+	reply, ok := s.assemble(nil, s.wanted[o.from:o.to], resp.Elements(o.reply), planned, s.srv.cfg.PoolSize)
 	if ok && o.part == nil {
 		s.tally.Hits++
 	}
@@ -133,10 +133,10 @@ func (s *session) resolveMany(o *op, planned clock.Time) bool {
 // assemble appends an MGET's reply, made of the fetched values and of entries filled by the given
 // time. It fails unless all are true of one moment. Redis reports the keys of an MSET one by one, so
 // without that one key could be new while another's invalidation is still on its way. The moment is
-// that of the newest value, and the others must be proven since.
-func (s *session) assemble(out []byte, keys []wanted, fetched [][]byte, filledBy clock.Time) ([]byte, bool) {
+// that of the newest value, and the others must be proven since, by so many fences at most.
+func (s *session) assemble(out []byte, keys []wanted, fetched [][]byte, filledBy clock.Time, fences int) ([]byte, bool) {
 	start := len(out)
-	for fences := 0; fences <= s.srv.cfg.PoolSize; fences++ {
+	for ; ; fences-- {
 		out = resp.AppendHeader(out[:start], '*', len(keys))
 		moment, weakest, values := s.since, cache.Hit{}, fetched
 		if len(fetched) > 0 {
@@ -161,7 +161,9 @@ func (s *session) assemble(out []byte, keys []wanted, fetched [][]byte, filledBy
 		if weakest.Proven >= moment {
 			return out, true
 		}
+		if fences == 0 {
+			return nil, false
+		}
 		weakest.Source.Fence(moment)
 	}
-	return nil, false
 }

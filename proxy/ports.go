@@ -156,6 +156,10 @@ func (g *guarded) Read(p []byte) (n int, err error) {
 			s.ending = true
 			return 0, io.EOF
 		}
+		if len(g.rest) >= largeCommand { // redcon would copy it twice more, so the session parses it
+			s.first, g.rest = g.rest, nil
+			return 0, io.EOF
+		}
 	}
 	n = copy(p, g.rest)
 	g.rest = g.rest[n:]

@@ -40,6 +40,8 @@ func (sh *shardState) private() bool {
 	return sh != nil && (sh.alone || sh.always || sh.tracking != nil)
 }
 
+func (sh *shardState) muting() bool { return sh != nil && sh.muted }
+
 func (sh *shardState) batchDone() {
 	if sh != nil && len(sh.delayable) > 0 {
 		sh.delayable = map[string]bool{}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
-	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -32,7 +31,7 @@ func (r *relay) run() {
 		}
 		r.end(&d, err)
 	}()
-	r.conn.SetReadDeadline(time.Now().Add(r.srv.cfg.RedisTimeout))
+	r.conn.Allow(r.srv.cfg.RedisTimeout)
 	for err == nil {
 		if err = r.conn.Fill(); errors.Is(err, os.ErrDeadlineExceeded) && r.stayPatient() {
 			err = nil
@@ -47,15 +46,15 @@ func (r *relay) run() {
 func (r *relay) stayPatient() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	left, silent := r.srv.cfg.RedisTimeout, clock.Now()-r.active
+	timeout, silent := r.srv.cfg.RedisTimeout, clock.Now()-r.active
 	switch {
 	case r.leaving, len(r.owed) > 0 && !r.owed[0].long && !r.streaming:
-		left -= silent
+		return r.conn.Allow(timeout - silent)
 	case len(r.owed) == 0 && r.plain() && !r.pinned && silent > relayLinger:
-		r.phase, left = relayReleased, 0
+		r.phase = relayReleased
+		return false
 	}
-	r.conn.SetReadDeadline(time.Now().Add(left))
-	return left > 0
+	return r.conn.Idle(timeout)
 }
 
 func (r *relay) collect(d *delivery) error {

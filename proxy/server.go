@@ -150,12 +150,9 @@ func (s *Server) keepHouse(ctx context.Context) {
 		case <-ticker.C:
 		}
 		s.hotKeys.Tick()
-		unused := s.identities.expire(s.cfg.TTL)
+		s.closeLanes(s.identities.expire(s.cfg.TTL))
 		for _, node := range s.topology.Nodes() {
 			node.Prune()
-			for _, id := range unused {
-				node.Forget(&id.Identity)
-			}
 		}
 		if m := s.topology.Current(); m != nil && m.Any().Up() {
 			s.commands.refresh(m.Any(), s.ownLogin())

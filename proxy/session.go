@@ -251,9 +251,9 @@ func (s *session) flush() {
 	s.readClock()
 	if !s.resolve(planned) {
 		s.exchange()
-		s.readClock()
 	}
 	s.emit()
+	s.readClock()
 }
 
 // reply adds a reply of our own after those of the batch.
@@ -271,9 +271,13 @@ func (s *session) send() {
 		return
 	}
 	s.relay.send()
+	s.write()
+	s.shards.releasePushes(s.client)
+}
+
+func (s *session) write() {
 	s.srv.counters.Take(s.number, &s.tally) // before the client can ask for them
 	s.client.write(s.out)
-	s.shards.releasePushes(s.client)
 	s.out = backend.Recycle(s.out)
 	if !s.srv.pace(s.client, softLimit) {
 		s.end(nil)

@@ -33,13 +33,7 @@ func (st *standing) apply(verb command.Verb, args [][]byte) {
 		if len(args) > 1 {
 			st.RESP3 = string(args[1]) == "3"
 		}
-		for options := args[min(2, len(args)):]; len(options) > 1; options = options[2:] {
-			if resp.Is(options[0], "auth") && len(options) > 2 {
-				st.Login, options = loginOf(options[1:3]), options[1:]
-			} else {
-				st.Name = string(options[1])
-			}
-		}
+		st.applyOptions(args[min(2, len(args)):], true)
 	case command.Select:
 		db, _ := resp.ParseInt(args[1])
 		st.DB = int(db)
@@ -54,6 +48,29 @@ func (st *standing) apply(verb command.Verb, args [][]byte) {
 		return
 	}
 	st.admitted = true
+}
+
+// applyFailed records what a refused command has changed all the same. Before 7.2, Redis carries out
+// the options of HELLO one by one, up to the one that fails.
+func (st *standing) applyFailed(table *command.Table, c *call, reply []byte) {
+	if c.spec.Verb == command.Hello && len(c.args) > 2 && !table.Since72() &&
+		resp.HasCode(reply, "WRONGPASS", "NOAUTH", "ERR Syntax error", "ERR Client names") {
+		st.applyOptions(c.args[2:], !resp.HasCode(reply, "WRONGPASS"))
+	}
+}
+
+func (st *standing) applyOptions(options [][]byte, loginWorks bool) {
+	badInName := func(c rune) bool { return c < '!' || c > '~' }
+	for {
+		switch {
+		case len(options) > 2 && resp.Is(options[0], "auth") && loginWorks:
+			st.Login, st.admitted, options = loginOf(options[1:3]), true, options[3:]
+		case len(options) > 1 && resp.Is(options[0], "setname") && !bytes.ContainsFunc(options[1], badInName):
+			st.Name, options = string(options[1]), options[2:]
+		default:
+			return
+		}
+	}
 }
 
 func loginOf(args [][]byte) backend.Login {
@@ -77,7 +94,7 @@ func (s *session) check(c *call) {
 		p.DB = s.DB
 	case verb == command.Auth, verb == command.Reset,
 		verb == command.Hello && slices.ContainsFunc(c.args, func(arg []byte) bool { return resp.Is(arg, "auth") }):
-		p.Login = backend.Login{} // its password may have been replaced by the one that comes now
+		p = backend.Profile{} // its password may have been replaced by the one that comes now
 	}
 	reply, err := s.checkOnAnyNode(p, c.raw)
 	s.tally.Forwarded++
@@ -85,12 +102,14 @@ func (s *session) check(c *call) {
 		s.refuse(c, err)
 		return
 	}
-	if !resp.IsError(reply) {
-		next := s.standing
+	next := s.standing
+	if resp.IsError(reply) {
+		next.applyFailed(s.table, c, reply)
+	} else {
 		next.apply(c.spec.Verb, c.args)
-		s.adopt(next)
 		s.srv.notePause(c.spec.Verb, c.args)
 	}
+	s.adopt(next)
 	if c.spec.Verb == command.Hello && s.nodes.Kind == topology.Cluster {
 		reply = standaloneHello(reply)
 	}
@@ -137,7 +156,7 @@ func (s *session) adopt(next standing) {
 
 func (s *session) forgetIdentity() {
 	if s.identity != nil {
-		s.srv.identities.release(s.identity)
+		s.srv.closeLanes(s.srv.identities.release(s.identity))
 		s.identity = nil
 	}
 }

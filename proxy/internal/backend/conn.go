@@ -20,6 +20,8 @@ type Conn struct {
 	sock    net.Conn
 	unwatch func() bool // takes it off the list of what the node closes
 
+	lastTry bool // the reader's: see Allow
+
 	loan     redis.Conn // the pool's handle, while it is borrowed
 	unsent   []byte
 	used     bool        // it has been borrowed before
@@ -31,6 +33,7 @@ func (c *Conn) Fill() error {
 	n, err := c.sock.Read(c.Space())
 	c.Commit(n)
 	if n > 0 {
+		c.lastTry = false
 		return nil
 	}
 	return err
@@ -49,8 +52,27 @@ func (c *Conn) CloseWrite() {
 	}
 }
 
-// SetReadDeadline makes Fill fail at t; the zero time means never.
-func (c *Conn) SetReadDeadline(t time.Time) { _ = c.sock.SetReadDeadline(t) }
+// lastTryTime is the end of a wait, which gets a read of its own.
+const lastTryTime = 20 * time.Millisecond
+
+// Allow makes Fill fail within the time that Redis has left, and reports false if it has none. One
+// more read is always allowed: if it was this process that stalled, the reply is in the socket.
+func (c *Conn) Allow(left time.Duration) bool {
+	if left <= lastTryTime && c.lastTry {
+		return false
+	}
+	if c.lastTry = left <= lastTryTime; c.lastTry {
+		left = 2 * lastTryTime
+	}
+	_ = c.sock.SetReadDeadline(time.Now().Add(left - lastTryTime))
+	return true
+}
+
+// Idle is Allow while nothing is overdue or can be. It always reports true.
+func (c *Conn) Idle(timeout time.Duration) bool {
+	c.lastTry = false
+	return c.Allow(timeout)
+}
 
 // Interrupt makes every read and write fail, from any goroutine.
 func (c *Conn) Interrupt() {

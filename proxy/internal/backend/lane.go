@@ -4,9 +4,9 @@ import (
 	"errors"
 	"os"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -254,7 +254,7 @@ func (l *Lane) write(conn *Conn, stop <-chan struct{}) {
 func (l *Lane) read(conn *Conn) error {
 	var r *Request // the one being answered
 	heard := clock.Now()
-	conn.SetReadDeadline(time.Now().Add(l.node.opts.Timeout))
+	conn.Allow(l.node.opts.Timeout)
 	for {
 		frame, err := conn.Next()
 		switch {
@@ -277,6 +277,9 @@ func (l *Lane) read(conn *Conn) error {
 				return errors.New("a reply came that no command asked for")
 			}
 		}
+		if len(r.replies) > keptBuffer && len(r.replies)+len(frame) > cap(r.replies) {
+			r.replies = slices.Grow(r.replies, len(r.replies)+len(frame)) // append would copy it at every quarter
+		}
 		r.replies = append(r.replies, frame...)
 		if r.ends = append(r.ends, len(r.replies)); len(r.ends) == r.Count {
 			l.complete(r, heard)
@@ -290,12 +293,10 @@ func (l *Lane) read(conn *Conn) error {
 func (l *Lane) stayPatient(conn *Conn, heard clock.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	left := l.node.opts.Timeout
-	if len(l.queue) > 0 && !l.queue[0].Long {
-		left -= clock.Now() - max(heard, l.waiting)
+	if len(l.queue) == 0 || l.queue[0].Long {
+		return conn.Idle(l.node.opts.Timeout)
 	}
-	conn.SetReadDeadline(time.Now().Add(left))
-	return left > 0
+	return conn.Allow(l.node.opts.Timeout - (clock.Now() - max(heard, l.waiting)))
 }
 
 func (l *Lane) oldest() *Request {

@@ -42,10 +42,11 @@ type gate struct {
 func (g *gate) admit() (failing bool, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.failure == nil {
+	now := clock.Now()
+	if g.failure == nil || now > g.next+redialTimeout { // old news says nothing of the node
+		g.failure = nil
 		return false, nil
 	}
-	now := clock.Now()
 	if now < g.next {
 		return true, turnedAway{g.failure}
 	}

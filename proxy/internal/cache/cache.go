@@ -44,6 +44,7 @@ const (
 
 type slot struct {
 	holds atomic.Int32 // writes under way; keys that merely share the slot go uncached meanwhile
+	pins  atomic.Int32
 	fills *Fill
 }
 
@@ -58,12 +59,16 @@ type Cache struct {
 
 	slots    [slotCount]slot
 	locks    [lockCount]sync.Mutex // each guards the fills of its slots, and changes to their keys' items
+	unpinned [lockCount]sync.Cond
 	removals [len(causeNames)]atomic.Uint64
 }
 
 // New returns an empty cache. With a Size of 0 it stays empty.
 func New(opts Options) (*Cache, error) {
 	c := &Cache{opts: opts, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
+	for i := range c.unpinned {
+		c.unpinned[i].L = &c.locks[i]
+	}
 	if opts.Size == 0 {
 		return c, nil
 	}
@@ -124,6 +129,7 @@ func (c *Cache) Hold(key []byte) Hold {
 	i := c.slotOf(key)
 	c.slots[i].holds.Add(1)
 	c.drop(i, key, written)
+	c.awaitPins(i)
 	return Hold(i)
 }
 

@@ -168,11 +168,14 @@ func find(specs map[string]*Spec, name []byte) *Spec {
 	return specs[string(lower[:len(name)])]
 }
 
+// Since72 reports whether the commands are those of Redis 7.2 or later, which brought WAITAOF.
+func (t *Table) Since72() bool { return t.specs["waitaof"].Known }
+
 // Nudge returns a command to go before WAIT on a connection that did not carry the client's writes.
-// WAIT waits for the replication offset at its connection's last command, and from Redis 7.2 on,
-// which brought WAITAOF, at its last command that was replicated.
+// WAIT waits for the replication offset at its connection's last command, and from Redis 7.2 on
+// at its last command that was replicated.
 func (t *Table) Nudge() []byte {
-	if t.specs["waitaof"].Known {
+	if t.Since72() {
 		return resp.Command("PUBLISH", "nearcache:wait", "")
 	}
 	return resp.Command("PING")
