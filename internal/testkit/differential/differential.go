@@ -88,16 +88,28 @@ func Run(t testing.TB, grammar *Grammar, options Options) {
 		r.pairs = append(r.pairs, p)
 	}
 	for range r.Rounds {
-		if p := pick(r.rng, r.pairs); r.Interleaved != "" && r.oneIn(10) {
+		p := pick(r.rng, r.pairs)
+		// Without newcomers every client would soon have a dedicated connection, which takes other paths.
+		if r.oneIn(5) {
+			r.leave(p)
+			r.connect(p)
+		}
+		if r.Interleaved != "" && r.oneIn(10) {
 			r.interleave(p)
 		} else {
 			r.randomPipeline(p)
 		}
 	}
-	// A reply too many would stand before the answer to this.
 	for _, p := range r.pairs {
-		r.pipeline(p, []Command{{"PING", "last"}})
+		r.leave(p)
 	}
+}
+
+func (r *run) leave(p *pair) {
+	// A reply too many would stand before the answer to this.
+	r.pipeline(p, []Command{{"PING", "last"}})
+	p.reference.Close()
+	p.subject.Close()
 }
 
 func (r *run) oneIn(n int) bool { return r.rng.IntN(n) == 0 }
