@@ -104,7 +104,7 @@ func TestEmbeddedProxiesMakeACacheTierAsTheShardsOfARing(t *testing.T) {
 
 func TestATierOfEmbeddedProxiesCanDemandAPassword(t *testing.T) {
 	t.Parallel()
-	file := shardPasswordFile(t, "secret")
+	file := fileHolding(t, "secret")
 	shard := testkit.StartProxy(t, "", "--embedded", "--redis-password-file", file)
 	assert.Contains(t, shard.Dial().Do("GET", "k"), "-NOAUTH")
 	c := testkit.StartProxy(t, "", "--shard", shard.Addr, "--redis-password-file", file).Dial()

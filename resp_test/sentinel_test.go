@@ -122,10 +122,10 @@ func TestSentinelsAndRedisEachHaveTheirOwnPassword(t *testing.T) {
 	primary := testkit.StartRedis(t, "--requirepass", "redis-secret")
 	sentinel := testkit.StartSentinel(t, primary, "requirepass sentinel-secret", "sentinel auth-pass "+testkit.Master+" redis-secret",
 		"user watcher on >watcher-secret allchannels +@all")
-	redisLogin := []string{"--redis-password-file", shardPasswordFile(t, "redis-secret"), "--redis-timeout", "2s"}
+	redisLogin := []string{"--redis-password-file", fileHolding(t, "redis-secret"), "--redis-timeout", "2s"}
 	for _, login := range [][]string{
 		{"--sentinel-password", "sentinel-secret"},
-		{"--sentinel-user", "watcher", "--sentinel-password-file", shardPasswordFile(t, "watcher-secret")},
+		{"--sentinel-user", "watcher", "--sentinel-password-file", fileHolding(t, "watcher-secret")},
 	} {
 		proxy := startSentinelProxy(t, sentinel.Addr, slices.Concat(redisLogin, login)...)
 		c := proxy.Dial()

@@ -2,6 +2,7 @@ package resp_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -45,11 +46,8 @@ func useGoRedisOnShards(t *testing.T, s *sharded, keys []string) {
 	require.NoError(t, err)
 	assert.Equal(t, "[20 20 20]", fmt.Sprint(values))
 
-	var scanned []string
 	scan := client.Scan(ctx, 0, "", 1).Iterator()
-	for scan.Next(ctx) {
-		scanned = append(scanned, scan.Val())
-	}
+	scanned := slices.Collect(scan.Vals(ctx))
 	require.NoError(t, scan.Err())
 	assert.ElementsMatch(t, keys, scanned)
 }

@@ -2,8 +2,6 @@ package resp_test
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -219,7 +217,7 @@ func TestEveryShardChecksTheClientsOwnRights(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := start(t, "--requirepass", "secret", "--user", "reader", "on", ">words", "~*key", "+@read", "+@connection")
-			s.proxy = testkit.LaunchProxy(t, nil, append(s.flags, "--port", "0", "--redis-password-file", shardPasswordFile(t, "secret"))...)
+			s.proxy = testkit.LaunchProxy(t, nil, append(s.flags, "--port", "0", "--redis-password-file", fileHolding(t, "secret"))...)
 			s.proxy.WaitReady()
 			s.proxy.Login = []string{"secret"}
 			awaitNodes(t, s.proxy, len(s.nodes))
@@ -244,11 +242,4 @@ func TestEveryShardChecksTheClientsOwnRights(t *testing.T) {
 			assert.NotContains(t, s.proxy.Logs(), "secret")
 		})
 	}
-}
-
-func shardPasswordFile(t *testing.T, password string) string {
-	t.Helper()
-	file := filepath.Join(t.TempDir(), "password")
-	require.NoError(t, os.WriteFile(file, []byte(password+"\n"), 0o600))
-	return file
 }

@@ -2,14 +2,11 @@ package resp_test
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 
 	"github.com/nearcache/nearcache/internal/testkit"
 	"github.com/nearcache/nearcache/internal/testkit/differential"
@@ -37,9 +34,9 @@ func compareShardsWithRedis(t *testing.T, s *sharded, seed uint64) {
 	t.Helper()
 	const rounds = 150
 	// The grammar's own hash tags would all fall to one shard of a ring.
-	tags, tagsFile := s.keyPerNode("t"), filepath.Join(t.TempDir(), "tags.txt")
+	tags := s.keyPerNode("t")
 	choices := "{" + strings.Join(tags, "} {") + "}"
-	require.NoError(t, os.WriteFile(tagsFile, []byte("$TAG = "+choices+"\n$tag = "+choices+"\n"), 0o600))
+	tagsFile := fileHolding(t, "$TAG = "+choices+"\n$tag = "+choices+"\n")
 	reference, grammar := testkit.StartRedis(t, "--hz", "500"), differential.Load(t, seed, commandGrammar, tagsFile)
 	for i, tag := range tags {
 		differential.Run(t, grammar, differential.Options{
