@@ -42,11 +42,22 @@ func (l *lab) benchmarkDriver(s shape) driver {
 		}
 		return o, err
 	}
+	const fewest = 5000 // redis-benchmark counts whole milliseconds
 	return func(ctx context.Context, addr string) (outcome, error) {
+		// The first run is the warm-up. Its probe is mostly connecting, too rough to size a timed run by.
+		var probe outcome
+		length := l.length
 		if perSecond == 0 {
-			return once(ctx, addr, 20_000)
+			var err error
+			if probe, err = once(ctx, addr, fewest); err != nil {
+				return probe, err
+			}
+			length /= 2
 		}
-		return once(ctx, addr, max(10_000, int(perSecond*l.length.Seconds())))
+		o, err := once(ctx, addr, max(fewest, int(perSecond*length.Seconds())))
+		o.requests += probe.requests
+		o.elapsed += probe.elapsed
+		return o, err
 	}
 }
 
