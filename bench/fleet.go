@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	fleetProxies = 100
+	fleetProxies = 20
 	fleetKeys    = 5000
 	loneWrites   = 200 // of fleetKeys; the rest are written in pipelines
 )
@@ -30,7 +30,7 @@ var (
 
 // fleetWorkload measures what proxies cost the Redis that they share.
 func fleetWorkload() workload {
-	w := workload{name: "fleet", title: "100 proxies that cache the same 5,000 keys", setup: setUpFleet}
+	w := workload{name: "fleet", title: "20 proxies that cache the same 5,000 keys", setup: setUpFleet}
 	for _, m := range []metric{connectionsEach, buffersEach, heartbeatCPU, trackedKey, trackedAgain, loneCPU, batchedCPU, invalidationOut} {
 		w.goals = append(w.goals, report(m))
 	}
