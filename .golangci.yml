@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [alltools]
+  build-tags: [alltools, image]
   tests: true
 
 linters:

@@ -55,7 +55,7 @@ lint: $(GOLANGCI) ## run gofmt, go vet and golangci-lint on every module
 	@unformatted=$$(find . -name '*.go' -not -path './.*' -not -path '*/node_modules/*' -exec gofmt -l {} +) || exit; \
 	[ -z "$$unformatted" ] || { echo "run gofmt -w on:" $$unformatted; exit 1; }
 	@status=0; for module in $(MODULES); do \
-		(set -x; cd $$module && go vet ./... && go vet -tags alltools ./... && \
+		(set -x; cd $$module && go vet ./... && go vet -tags alltools,image ./... && \
 			"$(GOLANGCI)" run --allow-parallel-runners --config "$(CURDIR)/.golangci.yml" ./...) || status=1; \
 	done; exit $$status
 
