@@ -131,13 +131,13 @@ func (l *lab) wrkDriver(pathFormat string) driver {
 
 // parseWrk reads the line that wrkScript prints.
 func parseWrk(out string) (outcome, error) {
-	var o outcome
-	var failures int
-	if _, err := fmt.Sscan(parseFields(out)["totals"], &o.requests, &o.elapsed, &o.p50, &o.p99, &failures); err != nil {
+	var requests, elapsed, median, tail, failures int
+	if _, err := fmt.Sscan(parseFields(out)["totals"], &requests, &elapsed, &median, &tail, &failures); err != nil {
 		return outcome{}, fmt.Errorf("wrk printed no totals: %q", out)
 	}
-	if failures > 0 || o.requests == 0 {
-		return outcome{}, fmt.Errorf("wrk had %d failures in %d requests", failures, o.requests)
+	if failures > 0 || requests == 0 {
+		return outcome{}, fmt.Errorf("wrk had %d failures in %d requests", failures, requests)
 	}
-	return outcome{o.requests, o.elapsed * time.Microsecond, o.p50 * time.Microsecond, o.p99 * time.Microsecond}, nil
+	fromMicros := func(us int) time.Duration { return time.Duration(us) * time.Microsecond }
+	return outcome{requests, fromMicros(elapsed), fromMicros(median), fromMicros(tail)}, nil
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -129,8 +130,7 @@ func (l *lab) profile(ctx context.Context, c contender, name string) error {
 	for len(done) == 0 {
 		if _, err := c.run(ctx); err != nil {
 			cancel()
-			<-done
-			return err
+			return errors.Join(err, <-done)
 		}
 	}
 	return <-done
