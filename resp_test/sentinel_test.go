@@ -82,7 +82,8 @@ func TestAPrimaryThatCrashesUnderLoadIsReplacedThroughThreeSentinels(t *testing.
 	sentinels[0].Kill()
 	primary.Kill()
 	require.Equal(t, testkit.OK, sentinels[2].Do("SENTINEL", "SET", testkit.Master, "down-after-milliseconds", "1000"))
-	testkit.Eventually(t, "the replica takes over", func() bool { return replica.Do("SET", "k", "new") == testkit.OK })
+	testkit.Eventually(t, "the replica takes over", func() bool { return sentinels[2].Primary() == replica.Addr })
+	require.Equal(t, testkit.OK, replica.Do("SET", "k", "new"))
 	awaitCachedGet(t, c, "k", testkit.Bulk("new"))
 	load.awaitRounds(5)
 
