@@ -3,7 +3,9 @@ package resp_test
 import (
 	"io"
 	"net"
+	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -33,9 +35,8 @@ var replyFloods = map[string]replyFlood{
 	},
 	"messages": func(c, direct *testkit.Client, value string) {
 		c.Do("SUBSCRIBE", "news")
-		for range floodReplies {
-			direct.Do("PUBLISH", "news", value)
-		}
+		// One command, and no wait for it, so that a slow machine cannot make the subscriber look stopped.
+		direct.Send("EVAL", "for _ = 1, ARGV[1] do redis.call('PUBLISH', 'news', ARGV[2]) end", "0", strconv.Itoa(floodReplies), value)
 	},
 }
 
@@ -91,7 +92,7 @@ func TestAClientThatStopsReadingWithinItsLimitDelaysNoOneAndLosesNothing(t *test
 
 func TestAClientThatReadsSlowlyIsNotDropped(t *testing.T) {
 	forEachFlood(t, "2mb", func(t *testing.T, proxy *testkit.Proxy, _ *testkit.Client, readOne func()) {
-		// It dawdles for longer than the two seconds after which a stopped client goes.
+		// It dawdles for longer than the three seconds after which a stopped client goes.
 		for i := range floodReplies {
 			if i < 70 {
 				time.Sleep(50 * time.Millisecond)
@@ -143,22 +144,41 @@ func TestAClientThatStopsInTheMiddleOfACommandDelaysNoOne(t *testing.T) {
 
 func TestTimeSpentOnASlowReaderDoesNotCountAgainstRedis(t *testing.T) {
 	t.Parallel()
+	const timeout = 3 * time.Second
 	redis := testkit.StartRedis(t)
-	c := startForOutage(t, redis.Addr).Dial()
+	c := testkit.StartProxy(t, redis.Addr, "--redis-timeout", timeout.String()).Dial()
 	require.NoError(t, c.Conn.(*net.TCPConn).SetReadBuffer(128<<10))
-	value := strings.Repeat("v", 12*testkit.MB)
+	value := strings.Repeat("v", 14*testkit.MB)
 	redis.Do("SET", "large", value)
 	c.OK("WATCH", "k")
 
-	// The second reply waits on the dedicated connection while the first is read, for two timeouts.
+	// The second reply waits on the dedicated connection while the first is read, for longer than the timeout.
 	c.Write("SUBSTR large 0 -1\r\nSUBSTR large 0 -1\r\nQUIT\r\n")
 	require.NoError(t, c.Conn.SetReadDeadline(time.Now().Add(testkit.Patience)))
-	const pieces = 160
+	const pieces = 200
 	for range pieces {
 		_, err := io.CopyN(io.Discard, c.Conn, floodValueSize)
 		require.NoError(t, err)
-		time.Sleep(2 * outageTimeout / pieces)
+		time.Sleep((timeout + time.Second) / pieces)
 	}
 	rest := c.ReadToEnd()
 	assert.Equal(t, 2*len(testkit.Bulk(value))+len(testkit.OK), pieces*floodValueSize+len(rest), "it ends with %q", rest[max(0, len(rest)-200):])
+}
+
+func TestAStallOfTheProxyDoesNotCountAgainstAReader(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	proxy := testkit.StartProxy(t, redis.Addr, "--client-buffer-limit", "1mb", "--redis-timeout", "1m")
+	c := proxy.Dial()
+	require.NoError(t, c.Conn.(*net.TCPConn).SetReadBuffer(128<<10))
+	value := strings.Repeat("v", 8*testkit.MB)
+	redis.Do("SET", "large", value)
+	c.Send("GET", "large")
+	require.False(t, c.Silent(testkit.Patience))
+
+	// As when its machine is paused or throttled, for longer than a client may take nothing.
+	proxy.Freeze()
+	thaw := time.AfterFunc(3500*time.Millisecond, func() { _ = syscall.Kill(proxy.Pid(), syscall.SIGCONT) })
+	defer thaw.Stop()
+	assert.True(t, c.Read() == testkit.Bulk(value), "the value came back changed")
 }
