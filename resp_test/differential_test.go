@@ -2,6 +2,7 @@ package resp_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -78,8 +79,14 @@ func TestEveryCachedReadHitsWithTheBytesOfRedis(t *testing.T) {
 				for _, read := range grammar.Each("cached") {
 					require.Equal(t, s.direct.Do(read...), s.warm(s.client, read...), read.String())
 				}
-				for range 400 {
-					s.client.Do(grammar.Draw("write")[0]...)
+				const writes = 400
+				var request strings.Builder
+				for range writes {
+					request.WriteString(testkit.Encode(grammar.Draw("write")[0]...))
+				}
+				s.client.Write(request.String())
+				for range writes {
+					s.client.Read()
 				}
 			}
 		})
