@@ -39,7 +39,8 @@ type outbox struct {
 	rest     []byte
 	chunks   [][]byte
 	queued   int64
-	progress clock.Time // when the client last took something, or the queue began
+	progress clock.Time    // when the client last took something, or the queue began
+	stalled  time.Duration // since then, counted in fruitless writes: a stall of ours is not the client's
 	moved    sync.Cond
 	err      error
 }
@@ -71,7 +72,7 @@ func (o *outbox) Write(p []byte) (int, error) {
 		_ = o.raw.Write(o.try) // drain meets any error again
 	}
 	if idle && len(o.rest) > 0 {
-		o.progress = clock.Now()
+		o.progress, o.stalled = clock.Now(), 0
 		go o.drain()
 	}
 	for o.queued += int64(len(o.rest)); len(o.rest) > 0; {
@@ -98,8 +99,8 @@ func (o *outbox) drain() {
 		if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) && o.err == nil {
 			o.err = err
 		}
-		if n > 0 {
-			o.progress, o.queued = clock.Now(), o.queued-int64(n)
+		if o.stalled += retryTime; n > 0 {
+			o.progress, o.stalled, o.queued = clock.Now(), 0, o.queued-int64(n)
 		}
 		if o.chunks[0] = o.chunks[0][n:]; len(o.chunks[0]) == 0 {
 			o.chunks[0], o.chunks = nil, o.chunks[1:]
@@ -120,10 +121,10 @@ func (o *outbox) pace(ahead int64) error {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for o.err == nil && o.queued > min(ahead, o.limit) {
-		switch stalled := clock.Now() - o.progress; {
-		case o.queued <= o.limit && stalled > stallTime:
+		switch {
+		case o.queued <= o.limit && o.stalled >= stallTime:
 			return nil
-		case stalled > dropTime:
+		case o.stalled > dropTime:
 			o.err = errNotReading
 		default:
 			o.moved.Wait()
@@ -137,7 +138,7 @@ func (o *outbox) empty(patience time.Duration) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	for o.queued > 0 {
-		if clock.Now()-o.progress > patience && o.err == nil {
+		if o.stalled > patience && o.err == nil {
 			o.err = errNotReading
 		}
 		o.moved.Wait()
