@@ -53,7 +53,7 @@ func serve(s *settings, parent *os.File) error {
 		log.Warn("the embedded Redis keeps nothing on disk: its data is lost when nearcache stops", "socket", redis.Socket())
 	}
 
-	heap.Pace()
+	heap.Pace(s.proxy.MaxMemory)
 	server, err := proxy.Start(s.proxy)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return fmt.Errorf("%w; the port or socket is taken: stop what has it, or choose another with --port, --http-port or --unix-socket", err)

@@ -2,9 +2,9 @@
 //
 // Each shard is a hash table that is read without a lock, and a list in order of use. The bounds
 // belong to the whole cache, so nothing is evicted while there is room, however the keys fall.
-// Up to a size of 1,024 there is one shard and the order is exactly LRU. Above it, an item among
-// the newest quarter of its shard is not moved by a hit, so that hits on hot keys write nothing
-// that another core reads.
+// Up to a size of 1,024 there is one shard and the order is exactly LRU. Above it, a hit does
+// not move an item that is within the newest quarter of what its shard has room for, so that hits
+// on hot keys write nothing that another core reads.
 package lru
 
 import (
@@ -137,6 +137,7 @@ func (c *Cache[V]) Set(key string, value V, cost int64, expires time.Duration) {
 func (c *Cache[V]) insert(s *shard[V], it *Item[V]) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.reorder()
 	var freed int64
 	if old := lookup(s.table.Load(), it.hash, it.key); old != nil {
 		s.replace(old, it)
@@ -151,8 +152,9 @@ func (c *Cache[V]) insert(s *shard[V], it *Item[V]) bool {
 		s.remove(s.oldest)
 		c.opts.OnRemove(OverSize)
 	}
-	s.add(it)
-	c.bytes.Add(it.cost - freed)
+	bytes, n := c.bytes.Add(it.cost-freed), c.len.Load()
+	room := min(int64(c.opts.Size)-n, max(c.opts.MaxBytes-bytes, 0)/max(bytes/n, 1))
+	s.add(it, int(room)/len(c.shards))
 	return true
 }
 
@@ -175,7 +177,7 @@ func (c *Cache[V]) evict(cause Cause) {
 	s := &c.shards[int(c.victim.Add(1))&(len(c.shards)-1)]
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.oldest != nil && s.len >= c.Len()/len(c.shards) {
+	if s.reorder(); s.oldest != nil && s.len >= c.Len()/len(c.shards) {
 		c.removeLocked(s, s.oldest)
 		c.opts.OnRemove(cause)
 	}
@@ -202,6 +204,7 @@ func (c *Cache[V]) Sweep(drop func(*V) bool) int {
 	for i := range c.shards {
 		s := &c.shards[i]
 		s.mu.Lock()
+		s.reorder() // lets go of removed items too
 		for it := s.oldest; it != nil; {
 			newer := it.newer
 			if now >= it.expires {

@@ -221,3 +221,39 @@ func TestBadOptionsAreRefused(t *testing.T) {
 		require.Error(t, err)
 	}
 }
+
+func TestPrefetchingChangesNothing(t *testing.T) {
+	c := newCache(t, lru.Options{Size: 2})
+	c.Set("", 1, 1, lru.Never)
+	c.Set("b", 2, 1, lru.Never)
+	keys, touched := slices.Repeat([][]byte{{}, []byte("absent")}, 50), 0
+	c.PrefetchSet(keys)
+	c.Prefetch(keys, func(v *int) byte { touched++; return byte(*v) })
+	require.GreaterOrEqual(t, touched, 50)
+	c.Set("c", 3, 1, lru.Never)
+	require.False(t, has(c, ""), "a prefetch is no use")
+	require.True(t, has(c, "b"))
+}
+
+func BenchmarkGet(b *testing.B) {
+	const size, pipeline = 200_000, 32
+	c, keys := newCache(b, lru.Options{Size: size}), make([][]byte, pipeline)
+	for i := range size {
+		c.Set(strconv.Itoa(i), i, 1, lru.Never)
+	}
+	for _, prefetch := range []bool{false, true} {
+		b.Run("32 keys, prefetch="+strconv.FormatBool(prefetch), func(b *testing.B) {
+			for b.Loop() {
+				for i := range keys {
+					keys[i] = strconv.AppendInt(keys[i][:0], rand.Int64N(size), 10)
+				}
+				if prefetch {
+					c.Prefetch(keys, nil)
+				}
+				for _, key := range keys {
+					c.Get(key, 0)
+				}
+			}
+		})
+	}
+}

@@ -1,6 +1,7 @@
 package lru
 
 import (
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -65,15 +66,19 @@ func lookup[V any, K string | []byte](t *table[V], hash uint32, key K) *Item[V] 
 }
 
 type shard[V any] struct {
-	table atomic.Pointer[table[V]]
-	moves atomic.Uint32 // always odd after the first, so that it never marks an item as removed
-	fresh atomic.Uint32 // an item moved no more than this long ago is left where it is
-	exact bool
+	table   atomic.Pointer[table[V]]
+	moves   atomic.Uint32 // always odd after the first, so that it never marks an item as removed
+	fresh   atomic.Uint32 // an item moved no more than this long ago is left where it is
+	nextOut atomic.Uint32 // the hash of the item that was oldest at the last insertion: a hint
+	exact   bool
 
 	mu             sync.Mutex // guards the fields below, the items' newer and older, and all writes to the rest
 	newest, oldest *Item[V]
 	len            int
-	_              [8]byte // fills the cache line
+	// used are items that are yet to move up, oldest first. Moving one writes to both its neighbours;
+	// moving many at once lets those waits for memory overlap.
+	used  [16]*Item[V]
+	nused int
 }
 
 // find takes the lock only if the table grew under it, since a chain may then have led it astray.
@@ -93,22 +98,42 @@ func (s *shard[V]) use(it *Item[V]) {
 	}
 	s.mu.Lock()
 	if it.Held() {
-		s.unlist(it)
-		s.list(it)
+		s.stamp(it)
+		if s.used[s.nused], s.nused = it, s.nused+1; s.nused == len(s.used) {
+			s.reorder()
+		}
 	}
 	s.mu.Unlock()
 }
 
-func (s *shard[V]) add(it *Item[V]) {
+// reorder comes before anything that depends on the order, or adds to it.
+func (s *shard[V]) reorder() {
+	for i, it := range s.used[:s.nused] {
+		if s.used[i] = nil; it.Held() {
+			s.unlist(it)
+			s.list(it)
+		}
+	}
+	s.nused = 0
+}
+
+// add inserts it, with room for so many more items in this shard before any is evicted.
+func (s *shard[V]) add(it *Item[V], room int) {
 	if t := s.table.Load(); 2*s.len >= len(t.buckets) {
 		s.grow(t)
 	}
+	s.stamp(it)
 	s.list(it)
 	s.table.Load().push(it)
-	s.resize(+1)
+	s.len++
+	s.nextOut.Store(s.oldest.hash)
+	if !s.exact {
+		s.fresh.Store(uint32(2 * min((s.len+room)/4, math.MaxInt32/4))) // a move counts two
+	}
 }
 
 func (s *shard[V]) replace(old, it *Item[V]) {
+	s.stamp(it)
 	s.list(it)
 	it.chain.Store(old.chain.Load())
 	s.table.Load().linkTo(old).Store(it)
@@ -121,14 +146,7 @@ func (s *shard[V]) remove(it *Item[V]) {
 	s.table.Load().linkTo(it).Store(it.chain.Load())
 	s.unlist(it)
 	it.moved.Store(0)
-	s.resize(-1)
-}
-
-func (s *shard[V]) resize(by int) {
-	s.len += by
-	if !s.exact {
-		s.fresh.Store(uint32(s.len / 2)) // a move counts two, so this is the newest quarter
-	}
+	s.len--
 }
 
 func (s *shard[V]) grow(t *table[V]) {
@@ -144,10 +162,13 @@ func (s *shard[V]) grow(t *table[V]) {
 	s.table.Store(larger)
 }
 
-func (s *shard[V]) list(it *Item[V]) {
+func (s *shard[V]) stamp(it *Item[V]) {
 	moves := (s.moves.Load() + 2) | 1
 	s.moves.Store(moves)
 	it.moved.Store(moves)
+}
+
+func (s *shard[V]) list(it *Item[V]) {
 	it.older = s.newest
 	if s.newest != nil {
 		s.newest.newer = it

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"slices"
 	"sync"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
@@ -24,10 +25,14 @@ type round struct {
 	args [][]byte
 	keys [][]byte
 
+	ahead   [32][]byte
+	fetched int // commands to come whose keys were prefetched
+
 	ops      []op
 	writes   int  // ops up to and including the last that is not a pure read
 	long     bool // some op is meant to run long
 	effects  effects
+	filling  [][]byte // the keys of the fills
 	pins     []pin
 	wanted   []wanted // the keys of the MGETs
 	parts    []*part  // beyond its length, parts to use again
@@ -42,6 +47,7 @@ var rounds = sync.Pool{New: func() any { return new(round) }}
 
 func (s *session) beginRound() {
 	s.round, _ = rounds.Get().(*round)
+	s.fetched = 0
 	s.table, s.nodes = s.srv.commands.table.Load(), s.srv.topology.Current()
 	s.readClock()
 }
@@ -99,24 +105,45 @@ var answered = command.Spec{Pure: true}
 func (s *session) add(c *call) {
 	if c.spec.Effect != command.NoEffect {
 		s.keys = c.spec.Keys(s.keys[:0], c.args)
-		s.effects.begin(s.srv.cache, c.spec.Effect, s.keys)
+		s.hold(c.spec.Effect, s.keys)
 	}
-	s.push(op{call: *c})
+	s.stage(c)
+	s.flushIfFull()
 }
+
+func (s *session) hold(effect command.Effect, keys [][]byte) {
+	if effect != command.NoEffect && len(keys) > 0 {
+		if ahead := s.lookAhead(keys[0]); ahead != nil {
+			s.srv.cache.PrefetchChanges(ahead, false)
+		}
+	}
+	s.effects.begin(s.srv.cache, effect, keys)
+}
+
+// stage appends an op for c, to be completed in place: an op is too large to copy for every command.
+func (s *session) stage(c *call) *op {
+	s.ops = slices.Grow(s.ops, 1)[:len(s.ops)+1] // resetBatch has cleared it
+	o := &s.ops[len(s.ops)-1]
+	o.raw, o.spec, o.rewrite = c.raw, c.spec, c.rewrite
+	s.long = s.long || c.spec.Long
+	if !c.spec.Pure {
+		s.writes, s.wrote = len(s.ops), true
+	}
+	return o
+}
+
+// stageOp appends an op that was made elsewhere.
+func (s *session) stageOp(o *op) { *s.stage(&o.call) = *o }
 
 // push appends an op, and flushes a full batch.
 func (s *session) push(o op) {
-	if s.stage(&o); len(s.ops) >= s.window {
-		s.flush()
-	}
+	s.stageOp(&o)
+	s.flushIfFull()
 }
 
-func (s *session) stage(o *op) {
-	o.args = nil
-	s.ops = append(s.ops, *o)
-	s.long = s.long || o.spec.Long
-	if !o.spec.Pure {
-		s.writes, s.wrote = len(s.ops), true
+func (s *session) flushIfFull() {
+	if len(s.ops) >= s.window {
+		s.flush()
 	}
 }
 
@@ -237,6 +264,7 @@ func (s *session) resetBatch() {
 	}
 	clear(s.ops)
 	clear(s.wanted)
+	s.filling = s.filling[:0]
 	s.ops, s.wanted, s.parts = s.ops[:0], s.wanted[:0], s.parts[:0]
 	if cap(s.ops) > 4*maxWindow {
 		s.ops = nil

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/sock"
 )
 
 const (
@@ -49,7 +50,7 @@ type client struct {
 	left  bool   // the client has closed its side
 }
 
-func newClient(conn net.Conn, config *tls.Config, limit int64) *client {
+func newClient(conn *sock.Conn, config *tls.Config, limit int64) *client {
 	c := &client{outbox: newOutbox(conn, limit)}
 	if c.conn = c.outbox; config != nil {
 		c.conn = tls.Server(c.outbox, config)
@@ -148,10 +149,9 @@ func (c *client) close(farewell []byte) {
 		_ = secure.CloseWrite()
 	}
 	c.outbox.empty(closePatience)
-	sock := c.outbox.Conn
-	if half, ok := sock.(interface{ CloseWrite() error }); ok && !c.left && half.CloseWrite() == nil {
-		_ = sock.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.Copy(io.Discard, sock)
+	if !c.left && c.outbox.CloseWrite() == nil {
+		_ = c.outbox.SetReadDeadline(time.Now().Add(lingerTime))
+		_, _ = io.Copy(io.Discard, c.outbox)
 	}
-	_ = sock.Close()
+	_ = c.outbox.Close()
 }

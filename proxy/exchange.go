@@ -64,6 +64,7 @@ func (s *session) plan(o *op, mayWait bool) {
 		p.add(cmdAsking, 1)
 	}
 	if o.fill != nil {
+		s.filling = append(s.filling, o.query.Key)
 		p.addPTTL(o.query.Key)
 	}
 	p.Commands = append(p.Commands, o.prefix...)
@@ -165,7 +166,10 @@ func (s *session) submit() {
 			p.away = p.away && &p.Request != answered
 		}
 		s.unpin(parts)
-		s.filled = 0
+		if len(s.filling) > 1 {
+			s.srv.cache.PrefetchChanges(s.filling, true)
+		}
+		s.filled, s.filling = 0, s.filling[:0]
 		for i := range s.ops {
 			if o := &s.ops[i]; o.way == sent && &o.part.Request == answered {
 				o.reply = answered.Reply(o.end - 1)
@@ -199,7 +203,7 @@ func (s *session) finishFills(o *op, reply []byte) {
 		s.finishMany(o, reply)
 	} else if fill := o.fill; fill != nil {
 		o.fill = nil
-		s.finishFill(fill, &o.query, reply, o.part, o.at, o.end)
+		s.finishFill(fill, reply, o.part, o.at, o.end)
 	}
 }
 
@@ -210,7 +214,7 @@ const (
 )
 
 // finishFill takes the key's PTTL from the part's replies at before and, without tracking, at after.
-func (s *session) finishFill(f *cache.Fill, q *cache.Query, reply []byte, p *part, before, after int) {
+func (s *session) finishFill(f *cache.Fill, reply []byte, p *part, before, after int) {
 	var life time.Duration
 	if reply != nil {
 		if life = s.life(p.Reply(before)); !s.srv.tracks() {
@@ -223,7 +227,7 @@ func (s *session) finishFill(f *cache.Fill, q *cache.Query, reply []byte, p *par
 	if s.filled == 0 {
 		s.filled = clock.Now()
 	}
-	s.srv.cache.Finish(f, q, reply, life, s.filled)
+	s.srv.cache.Finish(f, reply, life, s.filled)
 }
 
 func (s *session) life(pttl []byte) time.Duration {

@@ -111,7 +111,7 @@ func (s *session) finishMany(o *op, reply []byte) {
 		}
 		fill := w.fill
 		w.fill = nil
-		s.finishFill(fill, &w.query, value, o.part, o.at+fills, o.end+fills)
+		s.finishFill(fill, value, o.part, o.at+fills, o.end+fills)
 		fills++
 	}
 }

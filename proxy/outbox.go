@@ -2,13 +2,12 @@ package proxy
 
 import (
 	"errors"
-	"net"
 	"os"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/sock"
 )
 
 const (
@@ -30,13 +29,10 @@ var errNotReading = errors.New("the client does not read its replies")
 // outbox is a connection whose Write never blocks: what the socket does not take at once is queued,
 // and sent by a goroutine that lasts as long as the queue. It lies beneath TLS.
 type outbox struct {
-	net.Conn
+	*sock.Conn
 	limit int64
-	raw   syscall.RawConn
-	try   func(fd uintptr) bool // writes rest once; made once so that Write allocates nothing
 
 	mu       sync.Mutex // guards the fields below
-	rest     []byte
 	chunks   [][]byte
 	queued   int64
 	progress clock.Time    // when the client last took something, or the queue began
@@ -45,18 +41,9 @@ type outbox struct {
 	err      error
 }
 
-func newOutbox(conn net.Conn, limit int64) *outbox {
+func newOutbox(conn *sock.Conn, limit int64) *outbox {
 	o := &outbox{Conn: conn, limit: limit}
 	o.moved.L = &o.mu
-	if c, ok := conn.(syscall.Conn); ok {
-		o.raw, _ = c.SyscallConn()
-	}
-	o.try = func(fd uintptr) bool {
-		if n, err := syscall.Write(int(fd), o.rest); err == nil {
-			o.rest = o.rest[n:]
-		}
-		return true
-	}
 	return o
 }
 
@@ -66,24 +53,22 @@ func (o *outbox) Write(p []byte) (int, error) {
 	if o.err != nil {
 		return 0, o.err
 	}
-	o.rest = p
-	idle := o.queued == 0
-	if idle && o.raw != nil {
-		_ = o.raw.Write(o.try) // drain meets any error again
-	}
-	if idle && len(o.rest) > 0 {
+	rest := p
+	if o.queued == 0 {
+		if rest = p[o.TryWrite(p):]; len(rest) == 0 {
+			return len(p), nil
+		}
 		o.progress, o.stalled = clock.Now(), 0
 		go o.drain()
 	}
-	for o.queued += int64(len(o.rest)); len(o.rest) > 0; {
+	for o.queued += int64(len(rest)); len(rest) > 0; {
 		last := len(o.chunks) - 1
 		if last < 0 || len(o.chunks[last]) == cap(o.chunks[last]) {
 			o.chunks, last = append(o.chunks, make([]byte, 0, chunkSize)), last+1
 		}
-		n := min(len(o.rest), cap(o.chunks[last])-len(o.chunks[last]))
-		o.chunks[last], o.rest = append(o.chunks[last], o.rest[:n]...), o.rest[n:]
+		n := min(len(rest), cap(o.chunks[last])-len(o.chunks[last]))
+		o.chunks[last], rest = append(o.chunks[last], rest[:n]...), rest[n:]
 	}
-	o.rest = nil
 	return len(p), nil
 }
 

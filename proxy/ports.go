@@ -12,6 +12,7 @@ import (
 
 	"github.com/tidwall/redcon"
 
+	"github.com/nearcache/nearcache/proxy/internal/sock"
 	"github.com/nearcache/nearcache/proxy/internal/web"
 )
 
@@ -128,9 +129,11 @@ func (l *listener) Accept() (net.Conn, error) {
 			time.Sleep(acceptPause)
 			continue
 		}
-		s := l.server.newSession(newClient(conn, l.tls, l.server.cfg.ClientBufferLimit))
-		if l.server.clients.enter(s, l.server.cfg.MaxClients) {
-			return &guarded{Conn: conn, session: s}, nil
+		if socket, err := sock.New(conn); err == nil {
+			s := l.server.newSession(newClient(socket, l.tls, l.server.cfg.ClientBufferLimit))
+			if l.server.clients.enter(s, l.server.cfg.MaxClients) {
+				return &guarded{Conn: conn, session: s}, nil
+			}
 		}
 		_ = conn.Close()
 	}

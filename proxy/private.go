@@ -108,7 +108,7 @@ func (s *session) alone(o *op, effect command.Effect, keys [][]byte) {
 	s.flush()
 	s.effects.begin(s.srv.cache, effect, keys)
 	s.shards.takeCaching(o)
-	s.stage(o)
+	s.stageOp(o)
 	s.long = s.long || len(o.raw) >= largeCommand
 	s.flushAlone(o.spec.Blocks)
 }

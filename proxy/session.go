@@ -206,6 +206,9 @@ func (s *session) read(c *call) {
 		s.step = s.srv.hotKeys.Sample(key, s.step)
 		s.sampleIn = s.step
 	}
+	if keys := s.lookAhead(key); keys != nil {
+		s.srv.cache.Prefetch(keys)
+	}
 	if c.spec.Verb == command.MGet {
 		s.readMany(c)
 		return
@@ -222,7 +225,22 @@ func (s *session) read(c *call) {
 			return
 		}
 	}
-	s.push(op{call: *c, query: q, way: undecided})
+	o := s.stage(c)
+	o.query, o.way = q, undecided
+	s.flushIfFull()
+}
+
+// lookAhead returns, now and then, key and the keys that follow it in a pipeline. Prefetching them
+// together lets their waits for memory overlap.
+func (s *session) lookAhead(key []byte) [][]byte {
+	if s.fetched--; s.fetched >= 0 {
+		return nil
+	}
+	s.ahead[0] = key
+	if s.fetched = s.guard.Peek(s.ahead[1:]); s.fetched == 0 {
+		return nil
+	}
+	return s.ahead[:1+s.fetched]
 }
 
 // recall returns the cached reply to q, if it is recent enough. In strict mode that takes a fence,

@@ -141,19 +141,21 @@ func (s *session) placeByKeys(c *call) {
 		return
 	}
 	s.orderAfter(keys, c.spec.Pure)
-	o := op{call: *c}
+	var first []byte
 	if len(keys) > 0 {
-		o.query = cache.Query{Key: keys[0]}
+		first = keys[0]
 	}
 	switch {
 	case c.spec.Class == command.Dedicated && len(keys) > 0, len(c.raw) >= largeCommand:
-		s.alone(&o, c.spec.Effect, keys)
+		s.alone(&op{call: *c, query: cache.Query{Key: first}}, c.spec.Effect, keys)
 	case c.spec.Class == command.Cacheable && s.shards.tracking == nil:
 		s.read(c)
 	default:
-		s.effects.begin(s.srv.cache, c.spec.Effect, keys)
-		s.shards.takeCaching(&o)
-		s.push(o)
+		s.hold(c.spec.Effect, keys)
+		o := s.stage(c)
+		o.query.Key = first
+		s.shards.takeCaching(o)
+		s.flushIfFull()
 	}
 }
 

@@ -49,12 +49,10 @@ func (s *session) split(c *call, keys [][]byte) {
 		}
 		s.shards.caching = caching
 		s.shards.takeCaching(&o)
-		s.stage(&o)
+		s.stageOp(&o)
 	}
 	s.ops[first].merge, s.ops[first].pieces = merge, len(pieces)
-	if len(s.ops) >= s.window {
-		s.flush()
-	}
+	s.flushIfFull()
 }
 
 // fanOut serves a command that concerns every node.
@@ -83,7 +81,7 @@ func (s *session) fanOut(c *call) {
 		if wait && nudge {
 			o.prefix, o.hidden = s.table.Nudge(), 1
 		}
-		s.stage(&o)
+		s.stageOp(&o)
 	}
 	s.ops[0].merge, s.ops[0].pieces = merge, len(nodes)
 	if wait {

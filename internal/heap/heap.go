@@ -13,26 +13,27 @@ import (
 )
 
 const (
-	minGarbage = 16 << 20 // keeps a small heap from being collected all the time
+	// A small heap would be collected all the time, so it may have a quarter of the cache's limit in
+	// garbage, within these bounds.
+	minGarbage = 16 << 20
+	maxGarbage = 48 << 20
+
 	minPercent = 25
 	maxPercent = 400 // Go collects no heap under 4 MB times this
 )
 
 // Pace takes effect for the rest of the process's life, unless the user has set GOGC.
-func Pace() {
+func Pace(maxMemory int64) {
 	if os.Getenv("GOGC") == "" {
-		adjust(struct{}{})
+		adjust(uint64(min(max(maxMemory/4, minGarbage), maxGarbage)))
 	}
 }
 
 // adjust runs again after each collection.
-func adjust(struct{}) {
+func adjust(garbage uint64) {
 	sample := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(sample)
-	debug.SetGCPercent(percent(sample[0].Value.Uint64()))
-	runtime.AddCleanup(new(*int), adjust, struct{}{})
-}
-
-func percent(live uint64) int {
-	return int(min(maxPercent, max(minPercent, 100*minGarbage/max(live, 1))))
+	live := max(sample[0].Value.Uint64(), 1)
+	debug.SetGCPercent(int(min(maxPercent, max(minPercent, 100*garbage/live))))
+	runtime.AddCleanup(new(*int), adjust, garbage)
 }

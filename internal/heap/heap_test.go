@@ -11,7 +11,7 @@ import (
 
 func TestTheAllowanceForGarbageFollowsTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
-	Pace()
+	Pace(64 << 20)
 	reaches := func(want uint64) func() bool {
 		return func() bool {
 			runtime.GC()

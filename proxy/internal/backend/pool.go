@@ -16,6 +16,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/sock"
 )
 
 const (
@@ -90,18 +91,21 @@ func (n *Node) dial(ctx context.Context) (redis.Conn, error) {
 	if IsSocket(n.Addr) {
 		network = "unix"
 	}
-	sock, err := dialer.DialContext(ctx, network, n.Addr)
+	dialled, err := dialer.DialContext(ctx, network, n.Addr)
 	if err != nil {
 		return nil, err
+	}
+	c := pooled{new(Conn)}
+	if c.sock, err = sock.New(dialled); err != nil {
+		return nil, errors.Join(err, dialled.Close())
 	}
 	if n.opts.TLS != nil {
 		config := n.opts.TLS.Clone()
 		if config.ServerName == "" {
 			config.ServerName, _, _ = net.SplitHostPort(n.Addr)
 		}
-		sock = tls.Client(sock, config)
+		c.sock = tls.Client(c.sock, config)
 	}
-	c := pooled{&Conn{sock: sock}}
 	c.unwatch = context.AfterFunc(n.ctx, c.Interrupt)
 	handOver(ctx, c)
 	return c, nil

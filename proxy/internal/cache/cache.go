@@ -6,6 +6,7 @@
 package cache
 
 import (
+	"bytes"
 	"hash/maphash"
 	"sync"
 	"sync/atomic"
@@ -38,7 +39,7 @@ const (
 var causeNames = [...]string{"size", "memory", "expired", "invalidated", "written", "dropped"}
 
 const (
-	slotCount = 1 << 15
+	slotCount = 1 << 14
 	lockCount = 1 << 8
 )
 
@@ -113,7 +114,32 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 	if !it.Held() || c.voids(e.source, e.begun) {
 		return Hit{}, false
 	}
-	return Hit{Reply: e.text[e.tailLen:], Source: e.source, Filled: e.filled, Proven: proven}, true
+	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled, Proven: proven}, true
+}
+
+// Prefetch makes Lookups of the keys that follow at once cheaper.
+func (c *Cache) Prefetch(keys [][]byte) {
+	if c.items != nil {
+		c.items.Prefetch(keys, func(it *item) byte {
+			text := it.first.text[:min(len(it.first.text), 128)] // the copy streams the rest by itself
+			return text[len(text)/2] + text[len(text)-1]
+		})
+	}
+}
+
+// PrefetchChanges is Prefetch for keys that are about to be held or, if filling, stored.
+func (c *Cache) PrefetchChanges(keys [][]byte, filling bool) {
+	if c.items == nil {
+		return
+	}
+	for _, key := range keys {
+		c.slots[c.slotOf(key)].holds.Load()
+	}
+	if filling {
+		c.items.PrefetchSet(keys)
+	} else {
+		c.items.Prefetch(keys, nil)
+	}
 }
 
 func (c *Cache) voids(source *Source, begun clock.Time) bool {
@@ -151,7 +177,7 @@ func (c *Cache) drop(i uint32, key []byte, why cause) {
 	}
 	mu := &c.locks[i%lockCount]
 	mu.Lock()
-	c.slots[i].unlink(func(f *Fill) bool { return f.key == string(key) })
+	c.slots[i].unlink(func(f *Fill) bool { return bytes.Equal(f.query.Key, key) })
 	deleted := c.items.Delete(key)
 	mu.Unlock()
 	if deleted {

@@ -47,11 +47,11 @@ func (f *fixture) begin(q *Query) *Fill {
 	return fill
 }
 
-func (f *fixture) finish(fill *Fill, q *Query, reply string) {
-	f.Finish(fill, q, []byte(reply), time.Hour, clock.Now())
+func (f *fixture) finish(fill *Fill, reply string) {
+	f.Finish(fill, []byte(reply), time.Hour, clock.Now())
 }
 
-func (f *fixture) fill(q *Query, reply string) { f.finish(f.begin(q), q, reply) }
+func (f *fixture) fill(q *Query, reply string) { f.finish(f.begin(q), reply) }
 
 func (f *fixture) reply(q *Query) string {
 	hit, _ := f.Lookup(q, clock.Now())
@@ -71,9 +71,9 @@ func TestAnOutdatedFillIsNeitherStoredNorJoined(t *testing.T) {
 			old := f.begin(q)
 			outdate(f)
 			fresh := f.begin(q)
-			f.finish(old, q, "old")
+			f.finish(old, "old")
 			require.Empty(t, f.reply(q))
-			f.finish(fresh, q, "new")
+			f.finish(fresh, "new")
 			require.Equal(t, "new", f.reply(q))
 			outdate(f)
 			require.Empty(t, f.reply(q))
@@ -106,7 +106,7 @@ func TestAJoinedFillServesOnlyAReadThatItIsNewEnoughFor(t *testing.T) {
 	fill := f.begin(q)
 	same, joined := f.Begin(q, f.source, later(), true)
 	require.True(t, joined)
-	f.finish(fill, q, "v")
+	f.finish(fill, "v")
 
 	reply, ok := f.Await(same, clock.Now(), before)
 	require.True(t, ok)

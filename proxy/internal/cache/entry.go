@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"bytes"
 	"hash/maphash"
 	"sync"
 
@@ -9,7 +10,7 @@ import (
 
 // What an item and a further entry take beyond their text, measured by BenchmarkBytesPerKey.
 const (
-	itemOverhead  = 176
+	itemOverhead  = 160
 	entryOverhead = 112
 )
 
@@ -20,12 +21,22 @@ type Query struct {
 	Variant Variant
 }
 
-// Variant is an identity and a command.
+func (q *Query) equals(other *Query) bool {
+	return q.Variant == other.Variant && bytes.Equal(q.Key, other.Key) && bytes.Equal(q.Tail, other.Tail)
+}
+
+// Variant is an identity and a command. An entry keeps the length of its tail in the low bits, which
+// brings an item down to two cache lines.
 type Variant uint64
+
+const (
+	tailBits = 20
+	maxTail  = 1<<tailBits - 1
+)
 
 // NewVariant joins the number of an identity and that of a command.
 func NewVariant(identity uint64, command uint8) Variant {
-	return Variant(identity<<8 | uint64(command))
+	return Variant(identity<<8|uint64(command)) << tailBits
 }
 
 // entry is one reply. It never changes.
@@ -36,11 +47,12 @@ type entry struct {
 	expires clock.Time
 	begun   clock.Time
 	filled  clock.Time
-	tailLen int
 }
 
+func (e *entry) reply() string { return e.text[e.variant&maxTail:] }
+
 func (e *entry) answers(q *Query) bool {
-	return e.variant == q.Variant && e.text[:e.tailLen] == string(q.Tail)
+	return e.variant&^maxTail == q.Variant && e.text[:e.variant&maxTail] == string(q.Tail)
 }
 
 // item is all the entries of one key. Most keys have one, which needs neither a map nor a lock.

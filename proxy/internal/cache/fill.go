@@ -2,6 +2,7 @@ package cache
 
 import (
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -17,11 +18,10 @@ import (
 //
 // While registered it is also the single flight that other readers join.
 type Fill struct {
-	key, tail string
-	variant   Variant
-	source    *Source
-	begun     clock.Time
-	slot      uint32
+	query  Query // its bytes are the owner's, and are read only while the fill is registered
+	source *Source
+	begun  clock.Time
+	slot   uint32
 
 	// Guarded by the slot's lock, and fixed once the fill is finished.
 	next    *Fill
@@ -29,6 +29,8 @@ type Fill struct {
 	reply   string
 	expires clock.Time
 }
+
+var spareFills = sync.Pool{New: func() any { return new(Fill) }}
 
 // unlink unregisters the fills that match, and reports whether there was one.
 func (s *slot) unlink(match func(*Fill) bool) (found bool) {
@@ -42,11 +44,12 @@ func (s *slot) unlink(match func(*Fill) bool) (found bool) {
 	return found
 }
 
-// Begin registers a fill for q, which the caller must Finish. now is a time before the caller chose
+// Begin registers a fill for q, whose bytes must last until the caller calls Finish.
+// now is a time before the caller chose
 // the node. If the same fill is in flight, Begin returns that one with joined set, or nil if the
 // caller may not join. It returns nil too for a key that is held or not to be cached.
 func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f *Fill, joined bool) {
-	if c.items == nil || source.Lost() || c.suspended.Load() > 0 || !c.wants(q.Key) {
+	if c.items == nil || source.Lost() || c.suspended.Load() > 0 || len(q.Tail) > maxTail || !c.wants(q.Key) {
 		return nil, false
 	}
 	i := c.slotOf(q.Key)
@@ -57,7 +60,7 @@ func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f
 		return nil, false
 	}
 	for f := s.fills; f != nil; f = f.next {
-		if f.variant != q.Variant || f.key != string(q.Key) || f.tail != string(q.Tail) || c.voids(f.source, f.begun) {
+		if !f.query.equals(q) || c.voids(f.source, f.begun) {
 			continue
 		}
 		if !mayJoin {
@@ -68,26 +71,26 @@ func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f
 		}
 		return f, true
 	}
-	s.fills = &Fill{
-		key: string(q.Key), tail: string(q.Tail), variant: q.Variant,
-		source: source, begun: now, slot: i, next: s.fills,
-	}
-	return s.fills, false
+	f, _ = spareFills.Get().(*Fill)
+	*f = Fill{query: *q, source: source, begun: now, slot: i, next: s.fills}
+	s.fills = f
+	return f, false
 }
 
-// Finish ends the fill for q with Redis's reply, or with nil if there is none fit to keep. life is
+// Finish ends a fill with Redis's reply, or with nil if there is none fit to keep. life is
 // how long the key had left when Redis read it, and now a time after the reply came.
-func (c *Cache) Finish(f *Fill, q *Query, reply []byte, life time.Duration, now clock.Time) {
+func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time) {
 	if c.opts.TTL > 0 {
 		life = min(life, c.opts.TTL)
 	}
+	q := &f.query
 	e := entry{
-		variant: f.variant, source: f.source, tailLen: len(f.tail),
+		variant: q.Variant | Variant(len(q.Tail)), source: f.source,
 		begun: f.begun, filled: now, expires: f.begun + min(life, forever-f.begun),
 	}
-	key, worthKeeping := f.key, int64(len(f.key)+len(f.tail)+len(reply)) <= c.opts.MaxBytes/16
-	if reply != nil && worthKeeping {
-		key, e.text = joinText(f.key, f.tail, reply)
+	var key string
+	if reply != nil && int64(len(q.Key)+len(q.Tail)+len(reply)) <= c.opts.MaxBytes/16 {
+		key, e.text = joinText(q.Key, q.Tail, reply)
 	}
 
 	mu := &c.locks[f.slot%lockCount]
@@ -100,15 +103,18 @@ func (c *Cache) Finish(f *Fill, q *Query, reply []byte, life time.Duration, now 
 	if f.done != nil {
 		f.reply, f.expires = string(reply), e.expires
 		close(f.done)
+	} else {
+		*f = Fill{}
+		spareFills.Put(f)
 	}
 }
 
 // joinText puts a key and its entry's text side by side, so that a hit finds both in one place.
-func joinText(key, tail string, reply []byte) (_, text string) {
+func joinText(key, tail, reply []byte) (_, text string) {
 	var b strings.Builder
 	b.Grow(len(key) + len(tail) + len(reply))
-	b.WriteString(key)
-	b.WriteString(tail)
+	b.Write(key)
+	b.Write(tail)
 	b.Write(reply)
 	return b.String()[:len(key)], b.String()[len(key):]
 }

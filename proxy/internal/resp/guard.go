@@ -107,15 +107,8 @@ func (g *Guard) arguments() ([]byte, error) {
 
 // header reads a line such as "$12\r\n". n is its length, or 0 if it has not ended.
 func header(b []byte) (value int64, n int, ok bool) {
-	// Nearly every line has one to three digits.
-	if len(b) >= 6 && b[0] > '\r' && b[1]-'1' < 9 {
-		value, i := int64(b[1]-'0'), 2
-		for ; i < 4 && b[i]-'0' < 10; i++ {
-			value = value*10 + int64(b[i]-'0')
-		}
-		if b[i] == '\r' && b[i+1] == '\n' {
-			return value, i + 2, true
-		}
+	if short, n := shortHeader(b); n > 0 {
+		return int64(short), n, true
 	}
 	end := lineEnd(b, '\r')
 	if end < 0 || end+2 > len(b) {
@@ -124,6 +117,43 @@ func header(b []byte) (value int64, n int, ok bool) {
 	b[end+1] = '\n' // as after an argument
 	value, ok = ParseInt(b[min(1, end):end])
 	return value, end + 2, ok
+}
+
+// shortHeader reads a line with a number from 1 to 999, as nearly all are. For any other, n is 0.
+func shortHeader(b []byte) (value, n int) {
+	if len(b) < 6 || b[0] <= '\r' || b[1]-'1' > 8 {
+		return 0, 0
+	}
+	value, i := int(b[1]-'0'), 2
+	for ; i < 4 && b[i]-'0' < 10; i++ {
+		value = value*10 + int(b[i]-'0')
+	}
+	if b[i] != '\r' || b[i+1] != '\n' {
+		return 0, 0
+	}
+	return value, i + 2
+}
+
+// Peek fills keys with the first arguments of the commands to come, as far as they are plain to see,
+// and returns how many there are. They are unchecked, and good only as a hint.
+func (g *Guard) Peek(keys [][]byte) (n int) {
+	for b := g.Unread(); n < len(keys); n++ {
+		count, at := shortHeader(b)
+		if count < 2 {
+			return n
+		}
+		for i := range count {
+			size, start := shortHeader(b[at:])
+			if start += at; start == at || start+size+2 > len(b) {
+				return n
+			}
+			if at = start + size + 2; i == 1 {
+				keys[n] = b[start : start+size]
+			}
+		}
+		b = b[at:]
+	}
+	return n
 }
 
 // lineEnd finds c as Redis does, with strchr: a zero byte hides whatever follows it.

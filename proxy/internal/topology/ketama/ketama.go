@@ -38,7 +38,12 @@ type Ring struct {
 	points  []uint32 // ascending
 	owners  []int    // owners[i] is the index of the server at points[i]
 	hashTag string
+	// first is, for each value of a hash's top bits, the first point that can be the hash's own.
+	// A binary search would mispredict a branch at each step, for every command.
+	first [1 << indexBits]int32
 }
+
+const indexBits = 10
 
 // New builds the ring of the servers, whose order does not affect placement.
 // hashTag is the pair of bytes that enclose the hashed part of a key, or empty for none.
@@ -75,6 +80,10 @@ func New(servers []Server, hashTag string) (*Ring, error) {
 	r := &Ring{hashTag: hashTag, points: make([]uint32, len(points)), owners: make([]int, len(points))}
 	for i, p := range points {
 		r.points[i], r.owners[i] = p.at, p.owner
+	}
+	for top := range r.first {
+		i, _ := slices.BinarySearch(r.points, uint32(top)<<(32-indexBits))
+		r.first[top] = int32(i)
 	}
 	return r, nil
 }
@@ -123,7 +132,11 @@ func digests(weight, total, servers int) int {
 
 // Owner returns the index, in the servers given to New, of the one that holds key.
 func (r *Ring) Owner(key []byte) int {
-	i, _ := slices.BinarySearch(r.points, hash(r.Hashed(key)))
+	h := hash(r.Hashed(key))
+	i := int(r.first[h>>(32-indexBits)])
+	for i < len(r.points) && r.points[i] < h {
+		i++
+	}
 	if i == len(r.points) {
 		i = 0
 	}
