@@ -1,15 +1,12 @@
 package proxy
 
 import (
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
-	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
 const (
@@ -19,8 +16,6 @@ const (
 	maxLinger = 5 * time.Minute
 	// maxUnused keeps one client from filling Redis with lanes: a user without a password takes any.
 	maxUnused = 256
-	// rightsLife is how long what we have learned of a user's rights is trusted.
-	rightsLife = 30 * time.Second
 )
 
 // identity is the owner of lanes and entries.
@@ -28,10 +23,8 @@ type identity struct {
 	backend.Identity
 	number uint64 // never given out again, so no later identity finds this one's entries
 
-	filled       atomic.Bool
-	noFillsUntil atomic.Int64 // its user may not run PTTL
-	sharesUntil  atomic.Int64 // how long shares holds
-	shares       atomic.Bool  // MGET may use GET's entries
+	filled atomic.Bool
+	rights
 
 	// Guarded by identities.mu.
 	clients int
@@ -111,59 +104,4 @@ func (s *Server) closeLanes(forgotten []*identity) {
 			node.Forget(&id.Identity)
 		}
 	}
-}
-
-func (ids *identities) rightsChanged() {
-	ids.changes.Add(1)
-	ids.mu.Lock()
-	defer ids.mu.Unlock()
-	for _, id := range ids.all {
-		id.noFillsUntil.Store(0)
-		id.sharesUntil.Store(0)
-	}
-}
-
-// mayShareEntries reports whether the user may MGET just the keys that it may GET. Otherwise sharing
-// their entries would give it one command by way of the other.
-func (s *session) mayShareEntries() bool {
-	id := s.identity
-	if s.now < clock.Time(id.sharesUntil.Load()) {
-		return id.shares.Load()
-	}
-	node := s.nodes.Any()
-	if !node.Up() {
-		return id.shares.Load() && id.sharesUntil.Load() != 0
-	}
-	changes, user := s.srv.identities.changes.Load(), id.Login.User
-	if user == "" {
-		user = "default"
-	}
-	reply, err := node.Ask("ACL", "GETUSER", user)
-	if s.readClock(); err != nil && backend.FailureOf(err) != backend.Refused || backend.Transient(reply) {
-		return false
-	}
-	shares := treatsGetLikeMGet(reply)
-	id.shares.Store(shares)
-	id.sharesUntil.Store(int64(s.now + rightsLife))
-	if s.srv.identities.changes.Load() != changes {
-		id.sharesUntil.Store(0)
-		return false
-	}
-	return shares
-}
-
-// treatsGetLikeMGet reads a reply to ACL GETUSER. The two commands are in the same categories, so
-// only a rule that names one of them, or a selector, can tell them apart.
-func treatsGetLikeMGet(user []byte) bool {
-	if resp.HasCode(user, "ERR unknown command") {
-		return true // there are no ACLs
-	}
-	commands := resp.Field(user, "commands")
-	if commands == nil || len(resp.Elements(resp.Field(user, "selectors"))) > 0 {
-		return false
-	}
-	rules := strings.Fields(string(resp.Text(commands)))
-	has := func(rule string) bool { return slices.Contains(rules, rule) }
-	return has("+get") == has("+mget") && has("-get") == has("-mget") &&
-		!slices.ContainsFunc(rules, func(rule string) bool { return strings.Contains(rule, "get|") })
 }

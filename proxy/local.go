@@ -74,7 +74,8 @@ func (s *session) shardOf(args [][]byte) []byte {
 	node := s.ownerOf(args[1])
 	if s.nodes.Kind == topology.Cluster && node.Up() {
 		// A client that goes direct brings us no MOVED, so the owner is asked whether it still is.
-		reply, _ := node.Ask("TYPE", string(args[1]))
+		// The proxy's own user needs no right to keys, and Redis checks that first.
+		reply, _ := node.Check(backend.Profile{Login: s.Login}, resp.Command("TYPE", string(args[1])))
 		if to, ok := s.srv.topology.Follow(node, reply); ok && to.To != nil && !to.Asking {
 			node = to.To
 		}

@@ -177,8 +177,10 @@ func (s *session) caching(c *call) {
 		s.push(op{call: *c}) // for Redis to refuse
 		return
 	}
-	s.shards.caching = bytes.Clone(c.raw)
-	s.reply(replyOK)
+	if !s.forbidden(c, &s.identity.cachingUntil) {
+		s.shards.caching = bytes.Clone(c.raw)
+		s.reply(replyOK)
+	}
 }
 
 func (sh *shardState) takeCaching(o *op) {

@@ -104,8 +104,10 @@ func (s *session) place(c *call) {
 func (s *session) placeByVerb(c *call) (placed bool) {
 	switch c.spec.Verb {
 	case command.Multi:
-		s.shards.transaction = new(transaction)
-		s.reply(replyOK)
+		if !s.forbidden(c, &s.identity.multiUntil) {
+			s.shards.transaction = new(transaction)
+			s.reply(replyOK)
+		}
 	case command.Watch:
 		s.watch(c)
 	case command.Unwatch:

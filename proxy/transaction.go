@@ -58,6 +58,8 @@ func (s *session) queue(c *call) {
 		s.reply(replyNestedMulti)
 	case spec.Verb == command.Watch:
 		s.reply(replyLateWatch)
+	case spec.Verb == command.Discard && s.forbidden(c, &s.identity.discardUntil):
+		t.doomed = true
 	case spec.Verb == command.Discard:
 		s.endTransaction()
 		s.reply(replyOK)

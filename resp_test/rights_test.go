@@ -1,6 +1,8 @@
 package resp_test
 
 import (
+	"os"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -87,6 +89,39 @@ func TestAClientThatDoesNotLogInIsTheDefaultUserNotTheProxys(t *testing.T) {
 	s.warm(s.dialWith("AUTH", "proxy", "secret"), "GET", "private")
 
 	requireSameReplies(t, redis.Addr, proxy.Addr, "ACL WHOAMI", "GET public", "GET private", "MULTI", "GET private", "EXEC")
+}
+
+func TestTheDocumentedRightsAreAllThatTheProxyNeeds(t *testing.T) {
+	t.Parallel()
+	manual, err := os.ReadFile("../docs/compatibility.md")
+	require.NoError(t, err)
+	setUser := regexp.MustCompile(`(?m)^ACL SETUSER nearcache on >password .*$`).FindString(string(manual))
+	require.NotEmpty(t, setUser)
+
+	for name, start := range map[string]func(t *testing.T) []*testkit.Redis{
+		"one Redis": func(t *testing.T) []*testkit.Redis { return []*testkit.Redis{testkit.StartRedis(t)} },
+		"a Cluster": func(t *testing.T) []*testkit.Redis { return testkit.StartCluster(t, 3).Nodes },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			nodes := start(t)
+			for _, node := range nodes {
+				node.Dial().OK(strings.Fields(setUser)...)
+			}
+			proxy := testkit.StartProxy(t, "redis://nearcache:password@"+nodes[0].Addr)
+			awaitNodes(t, proxy, len(nodes))
+			s := &scene{t: t, proxy: proxy, client: proxy.Dial()}
+			s.client.OK("MSET", "{k}1", "old", "{k}2", "old")
+			s.warm(s.client, "GET", "{k}1")
+			s.warm(s.client, "MGET", "{k}1", "{k}2")
+
+			testkit.Dial(t, s.client.Do("GET_SHARD", "{k}1").Text()).OK("SET", "{k}1", "new")
+			untilReply(t, s.client, testkit.Bulk("new"), "GET", "{k}1")
+			for _, node := range nodes {
+				assert.Empty(t, node.Do("ACL", "LOG").Elements())
+			}
+		})
+	}
 }
 
 func TestClientsCanLogInThoughTheProxyHasNoPassword(t *testing.T) {

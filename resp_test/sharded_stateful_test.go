@@ -33,6 +33,19 @@ func TestTransactionsOnShardsWorkWhenTheirKeysAreTogether(t *testing.T) {
 	})
 }
 
+func TestOnShardsWhatTheProxyAnswersForRedisStillNeedsTheRight(t *testing.T) {
+	eachSharded(t, func(t *testing.T, s *sharded) {
+		s.requireLikeOneRedis(
+			"ACL SETUSER app on >secret ~* +@all", "AUTH app secret", "MULTI", "INCR $A", "EXEC",
+			"MULTI", "INCR $A", "DISCARD", "CLIENT TRACKING ON OPTIN", "CLIENT CACHING YES", "PING",
+			"ACL SETUSER app -client|caching", "CLIENT CACHING YES", "CLIENT TRACKING OFF",
+			"ACL SETUSER app -discard", "MULTI", "INCR $A", "DISCARD", "EXEC", "GET $A",
+			"ACL SETUSER app -exec", "MULTI", "INCR $A", "EXEC", "GET $A",
+			"ACL SETUSER app -@transaction", "MULTI", "INCR $A", "EXEC", "GET $A",
+		)
+	})
+}
+
 func TestWatchOnAShardSeesAnotherClientsWrite(t *testing.T) {
 	eachSharded(t, func(t *testing.T, s *sharded) {
 		c, keys := s.proxy.Dial(), s.keyPerNode("k")
