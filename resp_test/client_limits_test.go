@@ -119,6 +119,21 @@ func TestTheIdleTimeoutClosesOnlyClientsThatWaitForNothing(t *testing.T) {
 	assert.Equal(t, testkit.Pong, blocked.Do("PING"), "its idle time counts from the reply")
 }
 
+// A user without a password takes any, and each one is an identity.
+func TestAClientThatKeepsChangingItsLoginCannotFillRedisWithLanes(t *testing.T) {
+	t.Parallel()
+	const logins, maxUnused = 400, 256
+	redis := testkit.StartRedis(t)
+	c := testkit.StartProxy(t, redis.Addr, "--ttl", "10m").Dial()
+	for i := range logins {
+		c.OK("AUTH", "default", strconv.Itoa(i))
+		require.False(t, c.Do("GET", "k").IsError())
+	}
+	testkit.Eventually(t, "the surplus lanes are closed", func() bool {
+		return redis.Info("clients").Int(t, "connected_clients") < maxUnused+10
+	})
+}
+
 func TestLanesOfIdentitiesThatNoOneUsesAreClosed(t *testing.T) {
 	t.Parallel()
 	redis := testkit.StartRedis(t)

@@ -90,6 +90,30 @@ func TestAHeldKeyIsNotFilled(t *testing.T) {
 	require.NotNil(t, f.begin(q))
 }
 
+func TestAHoldWaitsForEveryPinAndAdmitsNoNewOne(t *testing.T) {
+	f, q := newFixture(t), query("k", "")
+	f.fill(q, "v")
+	first, _ := f.Pin(q.Key)
+	second, ok := f.Pin(q.Key)
+	require.True(t, ok)
+
+	held := make(chan Hold)
+	go func() { held <- f.Hold(q.Key) }()
+	testkit.Eventually(t, "the entry is dropped", func() bool { return f.reply(q) == "" })
+	_, ok = f.Pin(q.Key)
+	require.False(t, ok, "pins that keep coming would starve the write")
+	f.Unpin(first)
+	select {
+	case <-held:
+		require.Fail(t, "the hold did not wait for the second pin")
+	case <-time.After(20 * time.Millisecond):
+	}
+	f.Unpin(second)
+	f.Release([]Hold{<-held})
+	_, ok = f.Pin(q.Key)
+	require.True(t, ok)
+}
+
 func TestASuspensionHidesEntriesWithoutDroppingThem(t *testing.T) {
 	f, q := newFixture(t), query("k", "")
 	f.fill(q, "v")

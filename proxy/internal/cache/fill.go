@@ -44,10 +44,9 @@ func (s *slot) unlink(match func(*Fill) bool) (found bool) {
 	return found
 }
 
-// Begin registers a fill for q, whose bytes must last until the caller calls Finish.
-// now is a time before the caller chose
-// the node. If the same fill is in flight, Begin returns that one with joined set, or nil if the
-// caller may not join. It returns nil too for a key that is held or not to be cached.
+// Begin registers a fill for q, whose bytes must last until the caller calls Finish. now is a time
+// before the caller chose the node. If the same fill is in flight, Begin returns that one with joined
+// set, or nil if the caller may not join. It returns nil too for a key that is held or not to be cached.
 func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f *Fill, joined bool) {
 	if c.items == nil || source.Lost() || c.suspended.Load() > 0 || len(q.Tail) > maxTail || !c.wants(q.Key) {
 		return nil, false

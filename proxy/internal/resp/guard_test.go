@@ -3,6 +3,7 @@ package resp
 import (
 	"bytes"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 
@@ -64,12 +65,38 @@ func FuzzGuard(f *testing.F) {
 			require.NotEmpty(t, args)
 			require.Equal(t, raw, string(AppendCommand(nil, args...)), "only the canonical form may reach a lane")
 		}
+		peek(input, 4) // it sees the bytes before any check
 		for _, cut := range cuts(seed) {
 			split, splitErr := guarded(input, lockedOut, cut)
 			require.Equal(t, commands, split)
 			require.Equal(t, err, splitErr)
 		}
 	})
+}
+
+func peek(input []byte, most int) (keys []string) {
+	g := Guard{Buffer: Buffer{buf: slices.Clip(input), end: len(input)}}
+	room := make([][]byte, most)
+	for _, key := range room[:g.Peek(room)] {
+		keys = append(keys, string(key))
+	}
+	return keys
+}
+
+func TestPeekFindsTheKeysOfWholeCommandsOnly(t *testing.T) {
+	get, set := Command("GET", "a"), Command("SET", "b", "value")
+	input := slices.Concat(get, set, Command("PING"), get)
+	require.Equal(t, []string{"a"}, peek(input, 1))
+	for n := range len(input) + 1 {
+		var want []string
+		if n >= len(get) {
+			want = append(want, "a")
+		}
+		if n >= len(get)+len(set) {
+			want = append(want, "b")
+		}
+		require.Equal(t, want, peek(input[:n], 4), "%q", input[:n])
+	}
 }
 
 func TestTheLimitOnALineDoesNotDependOnHowItArrives(t *testing.T) {
