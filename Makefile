@@ -9,16 +9,16 @@ VERSION   = $(shell git describe --tags --always --dirty 2>/dev/null || echo dev
 
 GOLANGCI_VERSION = v2.15.0
 GOLANGCI         = $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_VERSION)/golangci-lint
-MODULES          = . $(patsubst %/go.mod,%,$(wildcard */go.mod */*/go.mod))
+MODULES          = . deploy/check
 
 # Go's test cache cannot see that the black-box tests build the binary, hence -count=1.
-# They mostly wait, so more run at once than there are cores.
-GO_TEST = go test -race -count=1 -parallel 8
+# They mostly wait, so more run at once than there are cores. default.pgo would have everything compiled twice.
+GO_TEST = go test -race -count=1 -parallel 8 -pgo=off
 
 # Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.
 export PATH := $(PATH):/usr/sbin:$(CURDIR)/.tools/bin
 
-.PHONY: help build run test test-all test-docker test-image lint bench soak fuzz dist clean redis
+.PHONY: help build run test test-all test-docker test-image lint linter bench soak fuzz dist clean redis
 
 help: ## list these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -38,9 +38,8 @@ test: redis ## run the tests that need only Go and Redis
 	$(GO_TEST) $(ARGS) ./...
 
 test-all: redis ## run all tests; .ci/run installs the tools that they need
-	@status=0; for module in $(MODULES); do \
-		(set -x; cd $$module && $(GO_TEST) -tags alltools $(ARGS) ./...) || status=1; \
-	done; exit $$status
+	$(GO_TEST) -tags alltools $(ARGS) ./...
+	go -C deploy/check test -count=1 $(ARGS) ./...
 
 # A project of its own on free ports, so that it neither meets nor removes a stack that is in use.
 test-docker: ## run black-box tests against the containers of compose.yaml; needs only Docker
@@ -55,12 +54,14 @@ lint: $(GOLANGCI) ## run gofmt, go vet and golangci-lint on every module
 	@unformatted=$$(find . -name '*.go' -not -path './.*' -not -path '*/node_modules/*' -exec gofmt -l {} +) || exit; \
 	[ -z "$$unformatted" ] || { echo "run gofmt -w on:" $$unformatted; exit 1; }
 	@status=0; for module in $(MODULES); do \
-		(set -x; cd $$module && go vet ./... && go vet -tags alltools,image ./... && \
+		(set -x; cd $$module && go vet -pgo=off ./... && go vet -pgo=off -tags alltools,image ./... && \
 			"$(GOLANGCI)" run --allow-parallel-runners --config "$(CURDIR)/.golangci.yml" ./...) || status=1; \
 	done; exit $$status
 
+linter: $(GOLANGCI)
+
 $(GOLANGCI):
-	GOBIN="$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
+	GOBIN="$(@D)" go install -ldflags '-s -w' github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
 
 bench: redis ## measure nearcache beside Redis and other proxies
 	go run ./bench $(ARGS)

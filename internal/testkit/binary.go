@@ -35,7 +35,8 @@ func Main(m *testing.M) int {
 	defer func() { _ = os.RemoveAll(dir) }()
 
 	binary = filepath.Join(dir, "nearcache")
-	build := exec.Command("go", "build", "-buildvcs=false", fmt.Sprintf("-race=%t", Race()), "-o", binary, mainPackage)
+	// With the profile, every package that the tests have just compiled would be compiled again.
+	build := exec.Command("go", "build", "-buildvcs=false", "-pgo=off", fmt.Sprintf("-race=%t", Race()), "-o", binary, mainPackage)
 	if output, err := build.CombinedOutput(); err != nil {
 		fmt.Fprintf(os.Stderr, "cannot build %s: %v\n%s", mainPackage, err, output)
 		return 1
