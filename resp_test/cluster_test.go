@@ -167,7 +167,8 @@ func TestAPlannedClusterFailoverUnderLoadGoesUnnoticed(t *testing.T) {
 	primary := s.nodes[0]
 	replica := s.cluster.AddReplica(primary)
 	s.flags = []string{"--redis", replica.Addr}
-	s.withProxy()
+	// A failover that gets no votes holds the primary's writes for five seconds, the default timeout.
+	s.withProxy("--redis-timeout", "30s")
 	c, tags := s.proxy.Dial(), s.keyPerNode("k")
 	load := startAppender(t, s.proxy, "a", tags...)
 	for _, next := range []*testkit.Redis{replica, primary} {

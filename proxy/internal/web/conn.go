@@ -49,12 +49,12 @@ func newConn(s *Server, socket net.Conn) *conn {
 }
 
 func (c *conn) serve() {
+	defer c.socket.Close()
 	defer func() {
 		if cause := recover(); cause != nil {
 			c.server.opts.Logger.Error("panic while serving an HTTP client", "cause", cause, "stack", string(debug.Stack()))
 		}
 	}()
-	defer c.socket.Close()
 	defer c.session.release()
 
 	// Deadlines fail only on a closed socket, which the next read or write reports.
