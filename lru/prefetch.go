@@ -32,17 +32,47 @@ func (c *Cache[V]) Prefetch(keys [][]byte, touch func(*V) byte) {
 	runtime.KeepAlive(seen)
 }
 
-// PrefetchSet is Prefetch for keys that are about to be Set, and for the items that they would evict.
+// PrefetchSet is Prefetch for keys that are about to be Set, and for what evicting for them would touch.
 func (c *Cache[V]) PrefetchSet(keys [][]byte) {
 	for keys := range slices.Chunk(keys, prefetchWidth/2) {
 		var p probes[V]
-		for _, key := range keys {
+		var shards [prefetchWidth / 2]*shard[V]
+		for i, key := range keys {
 			s, hash := c.locate(maphash.Bytes(c.seed, key))
 			p.add(s, hash)
 			p.add(s, s.nextOut.Load())
+			shards[i] = s
 		}
 		p.load()
+		var heirs [len(shards)]*Item[V]
+		for i, s := range shards[:len(keys)] {
+			heirs[i] = s.secondOldest()
+		}
+		var seen int64
+		for _, it := range heirs {
+			seen += it.touch()
+		}
+		runtime.KeepAlive(seen)
 	}
+}
+
+// secondOldest returns nil rather than wait.
+func (s *shard[V]) secondOldest() (it *Item[V]) {
+	if s.mu.TryLock() {
+		if s.oldest != nil {
+			it = s.oldest.newer
+		}
+		s.mu.Unlock()
+	}
+	return it
+}
+
+// touch loads the first and last bytes of an item, which may be nil.
+func (it *Item[V]) touch() int64 {
+	if it == nil {
+		return 0
+	}
+	return int64(it.hash) + it.cost
 }
 
 type probes[V any] struct {
@@ -65,9 +95,7 @@ func (p *probes[V]) load() []*Item[V] {
 	}
 	for range 2 { // few chains are longer
 		for _, it := range items {
-			if it != nil {
-				seen += int64(it.hash) + it.cost // its first and last bytes
-			}
+			seen += it.touch()
 		}
 		for i, it := range items {
 			if it != nil && it.hash != p.hashes[i] {

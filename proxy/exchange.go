@@ -26,12 +26,26 @@ func (s *session) exchange() {
 	var tries tries
 	for again := true; again; again = s.reschedule(&tries) {
 		s.nodes = s.srv.topology.Current() // after the clock was read: see Topology.publish
+		s.prefetchFills()
 		for i := range s.ops {
 			if o := &s.ops[i]; o.way <= undecided {
 				s.plan(o, i >= s.writes)
 			}
 		}
 		s.submit()
+	}
+}
+
+func (s *session) prefetchFills() {
+	keys := s.ahead[:0]
+	for i := range s.ops {
+		if o := &s.ops[i]; o.way == undecided {
+			keys = append(keys, o.query.Key)
+		}
+		if len(keys) == cap(keys) || i == len(s.ops)-1 {
+			s.srv.cache.PrefetchSlots(keys)
+			keys = keys[:0]
+		}
 	}
 }
 

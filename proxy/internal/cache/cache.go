@@ -132,13 +132,18 @@ func (c *Cache) PrefetchChanges(keys [][]byte, filling bool) {
 	if c.items == nil {
 		return
 	}
-	for _, key := range keys {
-		c.slots[c.slotOf(key)].holds.Load()
-	}
+	c.PrefetchSlots(keys)
 	if filling {
 		c.items.PrefetchSet(keys)
 	} else {
 		c.items.Prefetch(keys, nil)
+	}
+}
+
+// PrefetchSlots makes it cheaper to Begin fills of the keys.
+func (c *Cache) PrefetchSlots(keys [][]byte) {
+	for _, key := range keys {
+		c.slots[c.slotOf(key)].holds.Load()
 	}
 }
 
