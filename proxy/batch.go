@@ -24,6 +24,7 @@ type round struct {
 	out  []byte
 	args [][]byte
 	keys [][]byte
+	memo command.Memo
 
 	ahead   [32][]byte
 	fetched int // commands to come whose keys were prefetched

@@ -153,8 +153,9 @@ func (s *session) parse(raw []byte) [][]byte {
 
 // dispatch sends one command on its way.
 func (s *session) dispatch(raw []byte) {
-	c := call{raw: raw, args: s.parse(raw)}
-	c.spec = s.table.Lookup(c.args)
+	var c call
+	c.raw, c.args = raw, s.parse(raw)
+	c.spec = s.memo.Lookup(s.table, c.args)
 	if c.spec.Verb >= command.DSet {
 		s.unalias(&c)
 	}
@@ -213,11 +214,9 @@ func (s *session) read(c *call) {
 		s.readMany(c)
 		return
 	}
-	q := cache.Query{
-		Key:     key,
-		Tail:    c.raw[cap(c.raw)-cap(key)+len(key)+len("\r\n"):], // key is a slice of raw
-		Variant: cache.NewVariant(s.identity.number, c.spec.CacheID),
-	}
+	var q cache.Query // a literal would be built aside and copied
+	q.Key, q.Variant = key, cache.NewVariant(s.identity.number, c.spec.CacheID)
+	q.Tail = c.raw[cap(c.raw)-cap(key)+len(key)+len("\r\n"):] // key is a slice of raw
 	if len(s.ops) == 0 {
 		if hit, ok := s.recall(&q); ok {
 			s.out = append(s.out, hit.Reply...)

@@ -4,7 +4,11 @@
 // (known.go) add only what Redis cannot tell us.
 package command
 
-import "github.com/nearcache/nearcache/proxy/internal/resp"
+import (
+	"bytes"
+
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+)
 
 // Class is the way a command travels.
 type Class uint8
@@ -136,8 +140,29 @@ type Table struct {
 var unknown = &Spec{Effect: AnyKeys, Long: true}
 
 // Lookup returns the Spec of a command. One that we have never heard of is assumed to do anything.
-func (t *Table) Lookup(args [][]byte) *Spec {
-	spec := find(t.specs, args[0])
+func (t *Table) Lookup(args [][]byte) *Spec { return narrow(find(t.specs, args[0]), args) }
+
+// Memo remembers the last command's name, which is often the next one's too.
+type Memo struct {
+	table *Table
+	name  []byte
+	spec  *Spec
+}
+
+// Lookup is t.Lookup.
+func (m *Memo) Lookup(t *Table, args [][]byte) *Spec {
+	if m.table != t || !bytes.Equal(m.name, args[0]) {
+		spec := find(t.specs, args[0])
+		if spec == nil {
+			return unknown // its name may be of any length
+		}
+		m.table, m.name, m.spec = t, append(m.name[:0], args[0]...), spec
+	}
+	return narrow(m.spec, args)
+}
+
+// narrow takes the Spec of a command's name to that of its arguments.
+func narrow(spec *Spec, args [][]byte) *Spec {
 	if spec == nil {
 		return unknown
 	}

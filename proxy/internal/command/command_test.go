@@ -2,6 +2,7 @@ package command
 
 import (
 	"bytes"
+	"math/rand/v2"
 	"strings"
 	"testing"
 
@@ -111,4 +112,20 @@ func TestWithoutATableNothingIsCachedAndAnyCommandMayWrite(t *testing.T) {
 	}
 	require.Equal(t, AnyKeys, table.Lookup(split("SET a 1")).Effect)
 	require.Equal(t, Setting, table.Lookup(split("AUTH x")).Class)
+}
+
+func TestAMemoAnswersAsTheTableDoes(t *testing.T) {
+	tables := []*Table{NewTable(nil), NewTable([]byte(testkit.StartRedis(t).Do("COMMAND")))}
+	lines := []string{
+		"GET a", "get a", "SET a 1", "nothing a", "CLIENT ID", "CLIENT KILL ID 1",
+		"XREAD STREAMS s 0", "XREAD BLOCK 0 STREAMS s 0",
+	}
+	var memo Memo
+	random := rand.New(rand.NewPCG(1, 2))
+	for range 2000 {
+		table, line := tables[random.IntN(len(tables))], lines[random.IntN(len(lines))]
+		args := split(line)
+		require.Same(t, table.Lookup(args), memo.Lookup(table, args), line)
+		copy(args[0], "SET") // as the next read from the client does
+	}
 }
