@@ -162,7 +162,7 @@ func run(ctx context.Context, opts options) error {
 
 // build compiles nearcache as `go install` would, which applies default.pgo if there is one.
 func build(ctx context.Context, binary string) error {
-	out, err := exec.CommandContext(ctx, "go", "build", "-pgo=auto", "-o", binary, "github.com/nearcache/nearcache").CombinedOutput()
+	out, err := exec.CommandContext(ctx, "go", "build", "-trimpath", "-pgo=auto", "-o", binary, "github.com/nearcache/nearcache").CombinedOutput()
 	if err != nil {
 		return fmt.Errorf("cannot build nearcache; run from its checkout, or pass -binary: %w\n%s", err, out)
 	}
