@@ -106,9 +106,22 @@ func (s *settings) mergeRedis() (value.Redis, source, error) {
 
 // checkLoop refuses a proxy that would be its own Redis, as with --port 6379 and no --redis.
 func (s *settings) checkLoop() error {
-	host, port, err := value.HostPort(s.proxy.RedisAddr)
-	if err != nil || !s.dialsRedisAddr() || port != s.port {
-		return nil
+	const refusal = "%s %s: that is nearcache's own address; name the real Redis, or choose another --port"
+	if s.dialsRedisAddr() && s.isOwn(s.proxy.RedisAddr) {
+		return fmt.Errorf(refusal, "--redis", s.proxy.RedisAddr)
+	}
+	for _, shard := range s.proxy.Shards {
+		if s.isOwn(shard.Addr) {
+			return fmt.Errorf(refusal, "--shard", shard.Addr)
+		}
+	}
+	return nil
+}
+
+func (s *settings) isOwn(addr string) bool {
+	host, port, err := value.HostPort(addr)
+	if err != nil || port != s.port {
+		return false
 	}
 	resolve := func(host string) string {
 		if strings.EqualFold(host, "localhost") {
@@ -119,13 +132,12 @@ func (s *settings) checkLoop() error {
 	bind, _ := netip.ParseAddr(s.bind)
 	target, _ := netip.ParseAddr(resolve(host))
 	if reachesUs := resolve(host) == resolve(s.bind) || bind.IsUnspecified() && target.IsLoopback(); !reachesUs {
-		return nil
+		return false
 	}
 	// If a Redis does have the port, it is more useful to hear that the port is taken.
 	probe, err := net.Listen("tcp", s.proxy.Addr)
-	if err != nil {
-		return nil
+	if err == nil {
+		probe.Close()
 	}
-	probe.Close()
-	return fmt.Errorf("--redis %s: that is nearcache's own address; name the real Redis, or choose another --port", s.proxy.RedisAddr)
+	return err == nil
 }

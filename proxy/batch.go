@@ -77,10 +77,11 @@ const (
 // op is one command of a batch, or one node's piece of it.
 type op struct {
 	call
-	way   way
-	query cache.Query // Key chooses the node of any op that has one
-	reply []byte
-	hit   string // in place of reply
+	way    way
+	pinned bool        // it is a hit that rests on a pin
+	query  cache.Query // Key chooses the node of any op that has one
+	reply  []byte
+	hit    string // in place of reply
 
 	node    *backend.Node // where it went last
 	fixed   bool          // it must go there, whoever owns its key
@@ -153,7 +154,9 @@ func (s *session) settleBatch() {
 	if s.effects.widest > command.NamedKeys {
 		var ran changes
 		for i := range s.ops {
-			ran.note(s.ops[i].spec.Effect, s.ops[i].node, s.ops[i].reply)
+			if o := &s.ops[i]; !o.spec.Refused(o.reply) {
+				ran.note(o.spec.Effect, o.node)
+			}
 		}
 		s.srv.settle(&ran)
 	}
@@ -190,9 +193,8 @@ func (s *session) resolveOne(o *op, first bool, planned clock.Time) bool {
 	if o.to > o.from {
 		return s.resolveMany(o, planned)
 	}
-	if o.way == joined {
-		fill := o.fill
-		o.fill = nil
+	fill := o.fill
+	if o.fill = nil; fill != nil {
 		// Nothing ran before the first op, so the fill serves it even if it has been outdated since.
 		reply, ok := s.srv.cache.Await(fill, planned, planned-(s.now-s.since))
 		if ok && first {
@@ -200,10 +202,9 @@ func (s *session) resolveOne(o *op, first bool, planned clock.Time) bool {
 			return true
 		}
 		s.readClock()
-		planned = s.now
 	}
 	hit, ok := s.recall(&o.query)
-	if !ok || hit.Filled > planned {
+	if !ok || fill == nil && hit.Filled > planned || fill != nil && !fill.Gave(hit) {
 		return false
 	}
 	if o.way == cached {

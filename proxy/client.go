@@ -24,8 +24,10 @@ const (
 	// At shutdown, what has been received is what comes without a gap of drainQuiet, within drainTime.
 	drainQuiet = 10 * time.Millisecond
 	drainTime  = 100 * time.Millisecond
-	// maxStash is the most that is read from a client while it waits for a blocking command.
-	maxStash = 1 << 20
+	// While a client waits for a blocking command, smallStash is read from it at once. More is read only
+	// if the wait outlasts stashPause, so that a steady pipeline stays in flat memory.
+	smallStash = 1 << 20
+	stashPause = 200 * time.Millisecond
 )
 
 // interruption is why a session must stop waiting for commands. A later one outranks an earlier.
@@ -112,15 +114,23 @@ func (c *client) readRest(b *resp.Buffer) {
 
 // watch calls gone if the client leaves before stop is called. Meanwhile the session must not read.
 func (c *client) watch(gone func()) (stop func()) {
-	var stopping atomic.Bool
-	done := make(chan struct{})
+	stopping, done := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(done)
 		buf := make([]byte, 512)
-		for len(c.stash) < maxStash {
+		for paused := false; int64(len(c.stash)) < max(c.outbox.limit, smallStash); {
+			if !paused && len(c.stash) >= smallStash {
+				paused = true
+				select {
+				case <-stopping:
+				case <-time.After(stashPause):
+				}
+			}
 			_ = c.conn.SetReadDeadline(time.Time{}) // before the flags are read, or it could undo their wake-up
-			if stopping.Load() {
+			select {
+			case <-stopping:
 				return
+			default:
 			}
 			n, err := 0, net.ErrClosed
 			if c.interruption() != hungUp {
@@ -134,7 +144,7 @@ func (c *client) watch(gone func()) (stop func()) {
 		}
 	}()
 	return func() {
-		stopping.Store(true)
+		close(stopping)
 		_ = c.conn.SetReadDeadline(longAgo)
 		<-done
 		_ = c.conn.SetReadDeadline(time.Time{})

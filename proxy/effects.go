@@ -45,8 +45,8 @@ type changes struct {
 	nodes  []*backend.Node
 }
 
-func (c *changes) note(effect command.Effect, node *backend.Node, reply []byte) {
-	if effect <= command.NamedKeys || node == nil || command.Refused(reply) {
+func (c *changes) note(effect command.Effect, node *backend.Node) {
+	if effect <= command.NamedKeys || node == nil {
 		return
 	}
 	c.widest = max(c.widest, effect)

@@ -67,8 +67,14 @@ func (s *session) plan(o *op, mayWait bool) {
 	p := s.partFor(o)
 	if read {
 		s.tally.Misses++
-		var join bool
-		if o.fill, join = s.beginFill(&o.query, p, mayWait); join {
+		join := cache.JoinNone
+		if o == &s.ops[len(s.ops)-1] {
+			join = cache.JoinAny
+		} else if mayWait {
+			join = cache.JoinAhead
+		}
+		var found bool
+		if o.fill, found = s.beginFill(&o.query, p, join); found {
 			o.way = joined
 			return
 		}
@@ -94,11 +100,14 @@ func (s *session) expectHit(q *cache.Query) bool {
 	return ok && s.leased(hit)
 }
 
-func (s *session) beginFill(q *cache.Query, p *part, mayJoin bool) (f *cache.Fill, joined bool) {
+func (s *session) beginFill(q *cache.Query, p *part, join cache.Join) (f *cache.Fill, joined bool) {
 	if p.Long || s.now < clock.Time(s.identity.noFillsUntil.Load()) {
 		return nil, false
 	}
-	return s.srv.cache.Begin(q, p.lane.Source, s.now, mayJoin)
+	if p.Trip == nil {
+		p.Trip = &cache.Trip{Lane: p.lane.ID}
+	}
+	return s.srv.cache.Begin(q, p.lane.Source, p.Trip, s.now, join)
 }
 
 func (s *session) enlist(o *op, p *part) {

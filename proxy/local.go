@@ -15,7 +15,9 @@ import (
 
 // answer serves the commands that are the proxy's own.
 func (s *session) answer(c *call) {
-	s.flush()
+	if s.flush(); s.skipped {
+		return
+	}
 	s.srv.counters.Take(s.number, &s.tally)
 	switch c.spec.Verb {
 	case command.Quit:

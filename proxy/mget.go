@@ -71,7 +71,7 @@ func (s *session) planMany(o *op, mayWait bool) {
 	s.enlist(o, p)
 	for i := range keys {
 		if w := &keys[i]; w.fetched {
-			w.fill, _ = s.beginFill(&w.query, p, false)
+			w.fill, _ = s.beginFill(&w.query, p, cache.JoinNone)
 		}
 	}
 	askLives := func() {

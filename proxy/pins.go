@@ -39,9 +39,20 @@ func (s *session) hitPinned(o *op) bool {
 		s.pins = s.pins[:kept]
 		return false
 	}
-	o.way = done
+	o.way, o.pinned = done, true
 	s.tally.Hits++
 	return true
+}
+
+// forgoPinnedHits comes before commands are sent again. The pins have ended, so the reads go with them.
+func (s *session) forgoPinnedHits() {
+	for i := range s.ops {
+		if o := &s.ops[i]; o.pinned {
+			o.again()
+			o.pinned = false
+			s.tally.Hits--
+		}
+	}
 }
 
 func (s *session) pin(key []byte) bool {

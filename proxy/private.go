@@ -64,7 +64,7 @@ func (sh *shardState) reset() {
 
 func (s *session) privateLane(node *backend.Node) *backend.Lane {
 	sh, c := s.shards, s.client
-	if sh.tracking != nil {
+	if sh.tracking != nil && s.abort == nil { // a blocked client must go on hearing of changes
 		sh.mu.Lock()
 		sh.holding = true
 		sh.mu.Unlock()
@@ -81,10 +81,14 @@ func (s *session) privateLane(node *backend.Node) *backend.Lane {
 		onPush = func(frame []byte) {
 			sh.mu.Lock()
 			defer sh.mu.Unlock()
-			if sh.holding {
+			switch {
+			case !p.RESP3: // it has no way to be told
+			case sh.holding:
 				sh.pushes = append(sh.pushes, frame...)
-			} else if c.write(frame); c.outbox.overflowing() {
-				c.cut() // a lane waits for nobody
+			default:
+				if c.write(frame); c.outbox.overflowing() {
+					c.cut() // a lane waits for nobody
+				}
 			}
 		}
 	}

@@ -87,8 +87,9 @@ func (q *queued) add(spec *command.Spec, keys [][]byte) {
 
 func (r *relay) idle() bool { return len(r.owed) == 0 && !r.passing }
 
+// blocked reports whether a reply that is owed may never come.
 func (r *relay) blocked() bool {
-	return slices.ContainsFunc(r.owed, func(o owed) bool { return o.spec.Blocks || !o.spec.Known && o.long })
+	return slices.ContainsFunc(r.owed, func(o owed) bool { return o.spec.Blocks || o.opaque || !o.spec.Known && o.long })
 }
 
 // add queues a command for send, and reports false if the connection has ended.
@@ -123,11 +124,14 @@ func (r *relay) add(c *call, hidden bool) bool {
 	o.long = o.long || !c.spec.Pure && clock.Now() < clock.Time(r.srv.pausedUntil.Load())
 
 	r.mu.Lock()
-	if len(r.owed) >= maxOwed && !r.streaming {
-		r.mu.Unlock()
+	full, stuck := len(r.owed) >= maxOwed, effect == command.Everything && r.blocked()
+	r.mu.Unlock()
+	if stuck {
+		r.await(0) // or it would suspend everyone's hits for as long as the command ahead blocks
+	} else if full {
 		r.await(maxOwed / 2)
-		r.mu.Lock()
 	}
+	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.phase != relayOpen {
 		return false

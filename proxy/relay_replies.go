@@ -88,7 +88,7 @@ func (r *relay) stream(d *delivery) {
 		}
 		r.pop(d)
 	}
-	d.ran.note(r.streamed, r.conn.Node, nil)
+	d.ran.note(r.streamed, r.conn.Node)
 	d.out = append(d.out, r.conn.Unread()...)
 	r.conn.Skip(len(r.conn.Unread()))
 }
@@ -122,8 +122,8 @@ func (r *relay) take(frame []byte, d *delivery) {
 	if o.hidden {
 		return
 	}
-	if !r.inMulti || !bytes.Equal(frame, replyQueued) {
-		d.ran.note(o.effects.widest, r.conn.Node, frame)
+	if queued := r.inMulti && bytes.Equal(frame, replyQueued); !queued && !o.spec.Refused(frame) {
+		d.ran.note(o.effects.widest, r.conn.Node)
 	}
 	if frame = r.follow(r.srv, &o.call, frame); frame != nil && r.srv.topology.Kind() == topology.Cluster {
 		frame = r.hideCluster(o.spec, frame)
@@ -174,7 +174,7 @@ func (r *relay) end(d *delivery, err error) {
 	var last []byte
 	for timedOut := errors.Is(err, os.ErrDeadlineExceeded) && !r.leaving; len(r.owed) > 0; {
 		o := r.pop(d)
-		d.ran.note(o.effects.widest, r.conn.Node, nil)
+		d.ran.note(o.effects.widest, r.conn.Node)
 		if timedOut && !o.hidden && !r.muted() {
 			last = append(last, backend.UnknownOutcome(&backend.Error{Addr: r.conn.Node.Addr, Failure: backend.Silent, Cause: err})...)
 		}

@@ -1,12 +1,14 @@
 package proxy
 
 import (
+	"bytes"
 	"errors"
 	"time"
 
 	"github.com/tidwall/redcon"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
@@ -38,7 +40,7 @@ func (s *session) reschedule(t *tries) bool {
 		case o.way != sent:
 		case o.reply == nil:
 			lost = s.failed(o, i >= s.writes, t) || lost
-		case o.reply[0] == '-' && s.nodes.Kind == topology.Cluster && s.redirected(o, t):
+		case o.reply[0] == '-' && s.redirected(o, t):
 			redirected = true
 		case o.to > o.from && s.partlyCached(o):
 			o.way = cached
@@ -56,6 +58,7 @@ func (s *session) reschedule(t *tries) bool {
 		}
 	}
 	if lost || redirected {
+		s.forgoPinnedHits()
 		s.readClock()
 	}
 	return lost || redirected
@@ -87,7 +90,7 @@ func (s *session) failed(o *op, trailingRead bool, t *tries) bool {
 // from now on. Without one the client must connect again.
 func (s *session) rescue(ops []op) {
 	if s.relay == nil || s.shards != nil {
-		s.end(backend.Reply(s.stranded))
+		s.cutShort(backend.Reply(s.stranded))
 		return
 	}
 	s.send()
@@ -96,14 +99,26 @@ func (s *session) rescue(ops []op) {
 	for i := range ops {
 		c := ops[i].call
 		if _, c.args, _, _, _ = redcon.ReadNextCommand(c.raw, nil); c.raw == nil || !s.relay.add(&c, false) {
-			s.end(backend.Reply(s.stranded))
+			s.cutShort(backend.Reply(s.stranded))
 			return
 		}
+	}
+	// Whoever flushed the batch takes it for answered, and may add a reply of its own.
+	s.relay.await(0)
+	if s.syncRelay(); s.relay == nil {
+		s.cutShort(nil)
 	}
 }
 
 // redirected follows a Cluster's redirect, and reports whether the op is to be sent again.
 func (s *session) redirected(o *op, t *tries) bool {
+	if s.nodes.Kind != topology.Cluster {
+		if resp.HasCode(o.reply, "MOVED ") && !s.srv.warnedOfMoved.Swap(true) {
+			s.srv.log.Warn("this Redis is part of a Cluster, but is not used as one, so clients see MOVED; "+
+				"name it in --redis, with a login that may run CLUSTER SLOTS", "node", o.node.Addr)
+		}
+		return false
+	}
 	for i := o.at; i < o.end; i++ { // within a transaction, it is the reply to a queued command
 		to, ok := s.srv.topology.Follow(o.node, o.part.Reply(i))
 		if !ok {
@@ -125,6 +140,29 @@ func (s *session) redirected(o *op, t *tries) bool {
 		break
 	}
 	return false
+}
+
+// fixStreamEnds replaces each $ of an XREAD by the ID that it stands for now. Sent again after a redirect,
+// $ would pass over what was added while the slot moved. It stays if the user may not run XREVRANGE.
+func (s *session) fixStreamEnds(c *call, keys [][]byte) {
+	ids := c.args[len(c.args)-len(keys):]
+	for i, id := range ids {
+		if string(id) != "$" {
+			continue
+		}
+		last := call{raw: resp.Command("XREVRANGE", string(keys[i]), "+", "-", "COUNT", "1"), spec: &answered}
+		last.rewrite = func(reply []byte) (unseen []byte) {
+			if entries := resp.Elements(reply); len(entries) > 0 {
+				ids[i] = bytes.Clone(resp.Text(resp.Elements(entries[0])[0]))
+			} else if !resp.IsError(reply) {
+				ids[i] = []byte("0-0")
+			}
+			return nil
+		}
+		s.push(op{call: last, query: cache.Query{Key: keys[i]}})
+	}
+	s.flush()
+	c.raw = resp.AppendCommand(nil, c.args...)
 }
 
 func (s *session) aborted() []byte {

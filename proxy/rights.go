@@ -89,7 +89,7 @@ func (s *session) mayShareEntries() bool {
 }
 
 // treatsGetLikeMGet reads a reply to ACL GETUSER. The two commands are in the same categories, so
-// only a rule that names one of them, or a selector, can tell them apart.
+// only a rule that names one of them, a category's rule between two such, or a selector can tell them apart.
 func treatsGetLikeMGet(user []byte) bool {
 	if resp.HasCode(user, "ERR unknown command") {
 		return true // there are no ACLs
@@ -99,7 +99,14 @@ func treatsGetLikeMGet(user []byte) bool {
 		return false
 	}
 	rules := strings.Fields(string(resp.Text(commands)))
-	has := func(rule string) bool { return slices.Contains(rules, rule) }
-	return has("+get") == has("+mget") && has("-get") == has("-mget") &&
-		!slices.ContainsFunc(rules, func(rule string) bool { return strings.Contains(rule, "get|") })
+	mention := func(rules []string, text string) bool {
+		return slices.ContainsFunc(rules, func(rule string) bool { return strings.Contains(rule, text) })
+	}
+	for _, sign := range []string{"+", "-"} {
+		get, mget := slices.Index(rules, sign+"get"), slices.Index(rules, sign+"mget")
+		if (get < 0) != (mget < 0) || get >= 0 && mention(rules[min(get, mget):max(get, mget)], "@") {
+			return false
+		}
+	}
+	return !mention(rules, "get|")
 }

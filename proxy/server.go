@@ -50,6 +50,8 @@ type Server struct {
 	// pausedUntil is when a CLIENT PAUSE that passed through here ends, or 0.
 	pausedUntil atomic.Int64
 
+	warnedOfMoved atomic.Bool
+
 	stopChores context.CancelFunc
 	running    sync.WaitGroup // listeners and chores
 	shutdown   sync.Once

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/tidwall/redcon"
@@ -38,6 +39,7 @@ type session struct {
 	drained  bool
 	ending   bool
 	farewell []byte // the last reply, if the session ends with an error
+	skipped  bool   // a command has got no reply, so none after it may run or be answered
 
 	standing
 	identity *identity // nil until it is needed, and after the standing has changed
@@ -261,6 +263,11 @@ func (s *session) flush() {
 	if len(s.ops) == 0 {
 		return
 	}
+	if s.skipped {
+		s.effects.release(s.srv.cache)
+		s.resetBatch()
+		return
+	}
 	s.readClock()
 	planned := s.now
 	s.exchange()
@@ -294,7 +301,9 @@ func (s *session) send() {
 
 func (s *session) write() {
 	s.srv.counters.Take(s.number, &s.tally) // before the client can ask for them
-	s.client.write(s.out)
+	if !s.skipped {
+		s.client.write(s.out)
+	}
 	s.out = backend.Recycle(s.out)
 	if !s.srv.pace(s.client, softLimit) {
 		s.end(nil)
@@ -321,6 +330,12 @@ func (s *session) end(farewell []byte) {
 	if !s.ending {
 		s.ending, s.farewell = true, farewell
 	}
+}
+
+// cutShort closes the session in the middle of a batch, after the replies so far and a last one.
+func (s *session) cutShort(last []byte) {
+	s.farewell = slices.Concat(s.out, last)
+	s.ending, s.skipped, s.out = true, true, s.out[:0]
 }
 
 func (s *session) panicked(cause string) {

@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"errors"
+	"slices"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
@@ -15,7 +16,7 @@ var (
 	replyCrossSlot  = resp.Error("CROSSSLOT Keys in request don't hash to the same slot")
 	replyNoCluster  = resp.Error("ERR This instance has cluster support disabled")
 	errNoCommands   = errors.New("keys cannot be placed on nodes, because Redis refuses COMMAND; give --redis a user who may run it")
-	errOtherChannel = errors.New("a connection can subscribe to shard channels of one node only; use another connection")
+	errOtherChannel = errors.New("a connection's subscriptions must be on one node, and this shard channel is on another; use another connection")
 )
 
 // routeSharded is route for a Cluster or a ring. Whatever names a key travels in a batch, which knows
@@ -48,6 +49,8 @@ func (s *session) needsRelay(c *call) bool {
 	switch spec := c.spec; spec.Verb {
 	case command.Multi, command.Exec, command.Discard, command.Watch, command.Tracking, command.Caching:
 		return false
+	case command.TrackingInfo:
+		return s.shards.tracking == nil
 	case command.ClusterOnly:
 		return spec.Class == command.Dedicated && s.nodes.Kind == topology.Ring
 	default:
@@ -61,7 +64,8 @@ func (s *session) needsRelay(c *call) bool {
 
 func (s *session) toShardRelay(c *call) {
 	node := s.nodes.Home()
-	if c.spec.Verb == command.SSubscribe && s.nodes.Kind == topology.Cluster && len(c.args) > 1 {
+	verb := c.spec.Verb
+	if (verb == command.SSubscribe || verb == command.SUnsubscribe) && s.nodes.Kind == topology.Cluster && len(c.args) > 1 {
 		node, _ = s.nodes.Place(c.args[1])
 		if s.relay != nil && s.relay.conn.Node != node {
 			s.relay.await(0)
@@ -123,7 +127,7 @@ func (s *session) placeByVerb(c *call) (placed bool) {
 		c.rewrite = standaloneInfo
 		return false
 	default:
-		if s.nodes.Kind != topology.Ring || c.spec.Verb != command.Publish && c.spec.Name != "spublish" {
+		if !s.belongsHome(c.spec) {
 			return false
 		}
 		s.push(op{call: *c, node: s.nodes.Home(), fixed: true})
@@ -131,10 +135,15 @@ func (s *session) placeByVerb(c *call) (placed bool) {
 	return true
 }
 
+// belongsHome reports whether a command must reach the one shard of a ring that has the subscribers.
+func (s *session) belongsHome(spec *command.Spec) bool {
+	return s.nodes.Kind == topology.Ring && (spec.Verb == command.Publish || spec.Name == "spublish")
+}
+
 func (s *session) placeByKeys(c *call) {
 	s.keys = c.spec.Keys(s.keys[:0], c.args)
 	keys := s.keys
-	if len(keys) > 1 && !s.together(keys) {
+	if len(keys) > 1 && (!s.together(keys) || s.strays(c.spec, keys)) {
 		if c.spec.Spread == command.OneNode {
 			s.reply(replyCrossSlot)
 		} else {
@@ -149,6 +158,9 @@ func (s *session) placeByKeys(c *call) {
 	}
 	switch {
 	case c.spec.Class == command.Dedicated && len(keys) > 0, len(c.raw) >= largeCommand:
+		if c.spec.Name == "xread" && s.nodes.Kind == topology.Cluster {
+			s.fixStreamEnds(c, keys)
+		}
 		s.alone(&op{call: *c, query: cache.Query{Key: first}}, c.spec.Effect, keys)
 	case c.spec.Class == command.Cacheable && s.shards.tracking == nil:
 		s.read(c)
@@ -172,6 +184,14 @@ func (s *session) together(keys [][]byte) bool {
 		}
 	}
 	return true
+}
+
+// strays reports whether a pattern among the keys of SORT can match keys of several groups.
+func (s *session) strays(spec *command.Spec, keys [][]byte) bool {
+	return (spec.Name == "sort" || spec.Name == "sort_ro") && slices.ContainsFunc(keys[1:], func(pattern []byte) bool {
+		prefix, _, wild := bytes.Cut(pattern, []byte("*"))
+		return wild && !s.nodes.Decides(prefix)
+	})
 }
 
 // orderAfter flushes the batch if a command on these keys could overtake one in it. While a slot

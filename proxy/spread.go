@@ -57,7 +57,9 @@ func (s *session) split(c *call, keys [][]byte) {
 
 // fanOut serves a command that concerns every node.
 func (s *session) fanOut(c *call) {
-	s.flush()
+	if s.flush(); s.skipped {
+		return
+	}
 	nodes, merge := s.nodes.Nodes, mergeFor(c.spec.Spread)
 	if c.spec.Class == command.Urgent {
 		replies := make([][]byte, len(nodes))

@@ -73,6 +73,14 @@ func (st *standing) applyOptions(options [][]byte, loginWorks bool) {
 	}
 }
 
+func helloLogsIn(args [][]byte) bool {
+	i := 2
+	for i < len(args) && resp.Is(args[i], "setname") {
+		i += 2
+	}
+	return i < len(args) && resp.Is(args[i], "auth")
+}
+
 func loginOf(args [][]byte) backend.Login {
 	login := backend.Login{Password: string(args[len(args)-1]), Given: true}
 	if len(args) > 1 {
@@ -84,7 +92,9 @@ func loginOf(args [][]byte) backend.Login {
 // check has Redis run a Setting or an Urgent command on a pooled connection that stands in for the
 // client's. That is how a thousand logins need no thousand connections.
 func (s *session) check(c *call) {
-	s.flush()
+	if s.flush(); s.skipped {
+		return
+	}
 	defer s.readClock()
 	p := backend.Profile{Login: s.Login, RESP3: s.RESP3}
 	switch verb := c.spec.Verb; {
@@ -92,8 +102,7 @@ func (s *session) check(c *call) {
 		p.Name = s.Name
 	case verb == command.Get: // of an in-process client that may use no lane
 		p.DB = s.DB
-	case verb == command.Auth, verb == command.Reset,
-		verb == command.Hello && slices.ContainsFunc(c.args, func(arg []byte) bool { return resp.Is(arg, "auth") }):
+	case verb == command.Auth, verb == command.Reset, verb == command.Hello && helloLogsIn(c.args):
 		p = backend.Profile{} // its password may have been replaced by the one that comes now
 	}
 	reply, err := s.checkOnAnyNode(p, c.raw)

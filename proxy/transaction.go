@@ -21,7 +21,7 @@ var (
 	replyNestedMulti = resp.Error("ERR MULTI calls can not be nested")
 	replyLateWatch   = resp.Error("ERR WATCH inside MULTI is not allowed")
 	replyExecAbort   = resp.Error("EXECABORT Transaction discarded because of previous errors.")
-	errNotQueueable  = errors.New("before several nodes, a transaction can hold only commands that one node can answer")
+	errNotQueueable  = errors.New("before several nodes, a transaction cannot hold administration, or commands about all nodes or the connection")
 	errTooLong       = errors.New("the transaction is larger than 1 GB")
 )
 
@@ -33,6 +33,7 @@ type transaction struct {
 	rewrites []func([]byte) []byte // one for each command
 	named    [][]byte              // all its keys, read or written
 	doomed   bool
+	strays   bool // it may touch keys beyond the group of those that it names
 }
 
 // watched is where a client's WATCH is in force.
@@ -77,9 +78,12 @@ func (s *session) queue(c *call) {
 			s.end(backend.Reply(errTooLong))
 			return
 		}
-		if spec.Verb == command.Publish && s.nodes.Kind == topology.Ring {
-			s.keys = append(s.keys, []byte(topology.HomeKey)) // no other node has the subscribers
+		if s.belongsHome(spec) {
+			s.keys = append(s.keys[:0], []byte(topology.HomeKey))
+		} else if spec.Verb == command.Info {
+			c.rewrite = standaloneInfo
 		}
+		t.strays = t.strays || s.strays(spec, s.keys)
 		t.add(spec, s.keys)
 		for _, key := range s.keys {
 			t.named = append(t.named, bytes.Clone(key))
@@ -104,7 +108,7 @@ func (s *session) exec(c *call) {
 	switch {
 	case t.doomed:
 		refusal = replyExecAbort
-	case !s.together(t.named):
+	case t.strays || !s.together(t.named):
 		refusal = replyCrossSlot
 	case w != nil && (w.broken || !w.lane.Open() || !w.asking && s.ownerOf(w.key) != w.node):
 		refusal = s.aborted() // nobody can say that the keys are unchanged

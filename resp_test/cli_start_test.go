@@ -58,7 +58,8 @@ func TestABadSettingExitsTwo(t *testing.T) {
 		"--tls-cert.*not a certificate":            {"--tls-cert", garbage, "--tls-key", garbage},
 		"--redis-tls-ca.*holds no certificate":     {"--redis-tls-ca", garbage},
 		"--log-file.*no such file":                 {"--log-file", missing},
-		"nearcache's own address":                  {"--port", strconv.Itoa(port)},
+		"--shard.*nearcache's own address":         {"--port", strconv.Itoa(port), "--shard", testkit.Loopback(port)},
+		"--redis.*nearcache's own address":         {"--port", strconv.Itoa(port)},
 	} {
 		code, output := runToExit(t, []string{"PROXY_PORT=0", "REDIS_PORT=" + strconv.Itoa(port)}, flags...)
 		assert.Equal(t, 2, code, want)

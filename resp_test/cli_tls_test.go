@@ -5,6 +5,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"regexp"
 	"strconv"
 	"strings"
 	"testing"
@@ -137,5 +138,20 @@ func TestARedisThatCannotProveItsNameGetsNoCommand(t *testing.T) {
 		p := testkit.StartProxy(t, url, append(c.flags, "--redis-tls-cert", cert.File, "--redis-tls-key", cert.KeyFile)...)
 		assert.Regexp(t, "^-ERR nearcache: .*certificate", string(p.Dial().Do("SET", "k", "v")), name)
 		assert.Equal(t, testkit.Nil, redis.Do("GET", "k"), name)
+	}
+}
+
+func TestAMismatchInTLSTowardsRedisIsNamed(t *testing.T) {
+	t.Parallel()
+	ca := testkit.NewCA(t)
+	_, url := startTLSRedis(t, ca, "127.0.0.1")
+	for want, flags := range map[string][]string{
+		"use rediss://": {"--redis", strings.TrimPrefix(url, "rediss://")},
+		"certificate":   {"--redis", url, "--redis-tls-ca", ca.File},
+		// Redis waits for the end of a line, unless the handshake happens to hold one.
+		"use redis://|does not look like a TLS handshake": {"--redis", "rediss://" + testkit.StartRedis(t).Addr, "--redis-timeout", "1s"},
+	} {
+		c, wanted := testkit.StartProxy(t, "", flags...).Dial(), regexp.MustCompile(want)
+		testkit.Eventually(t, "the error says "+want, func() bool { return wanted.MatchString(c.Do("PING").Text()) })
 	}
 }

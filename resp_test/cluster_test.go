@@ -253,3 +253,22 @@ func TestAClusterThatAnnouncesNoHostsIsReachedOnTheHostThatWasGiven(t *testing.T
 	move.Finish()
 	assert.Equal(t, testkit.Int(3), c.Do("INCR", key))
 }
+
+func TestABlockedReaderOfNewEntriesMissesNoneWhenItsSlotMoves(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, reader, stream := s.proxy.Dial(), s.proxy.Dial(), s.keyPerNode("k")[0]
+	c.Do("XADD", stream, "1-1", "f", "v")
+	reader.Send("XREAD", "BLOCK", "0", "STREAMS", stream, "$")
+	untilBlocked(t, s.nodes[0], 1)
+	move := s.cluster.BeginMove(stream, s.nodes[1])
+	move.Migrate(stream)
+	c.Do("XADD", stream, "2-1", "f", "v")
+	move.Finish()
+	assert.Equal(t, c.Do("XREAD", "STREAMS", stream, "1-1"), reader.Read())
+
+	reader.Send("XREAD", "BLOCK", "0", "STREAMS", stream, "{"+stream+"}absent", "$", "$")
+	untilBlocked(t, s.nodes[1], 1)
+	c.Do("XADD", "{"+stream+"}absent", "1-1", "f", "v")
+	assert.Equal(t, c.Do("XREAD", "STREAMS", "{"+stream+"}absent", "0"), reader.Read())
+}

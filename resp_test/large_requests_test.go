@@ -82,12 +82,12 @@ func TestSoakARequestIsRefusedPastAGigabyte(t *testing.T) {
 	megabyte := strings.Repeat("x", testkit.MB)
 
 	sent := 0
-	for err := c.TryWrite("*2002\r\n$5\r\nRPUSH\r\n$1\r\nk\r\n"); err == nil; sent++ {
-		require.Less(t, sent, 1100, "the proxy took more than a gigabyte")
+	// A closed client's bytes are thrown away for a moment, so the writes need not fail.
+	for err := c.TryWrite("*2002\r\n$5\r\nRPUSH\r\n$1\r\nk\r\n"); err == nil && sent < 1025; sent++ {
 		err = c.TryWrite(string(testkit.Bulk(megabyte)))
 	}
 	assert.Greater(t, sent, 1000)
-	c.ReadToEnd()
+	assert.Contains(t, c.ReadToEnd(), "request is larger than 1 GB")
 	assert.Zero(t, redis.Calls("rpush"))
 	assert.Equal(t, testkit.Pong, proxy.Dial().Do("PING"))
 }

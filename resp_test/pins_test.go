@@ -81,3 +81,34 @@ func TestAWriteThatWaitsForAPipelineGoesOnWhenThatOnesLaneIsLost(t *testing.T) {
 	assert.Equal(t, testkit.OK, writer.Read())
 	assert.Equal(t, testkit.Bulk("new"), writer.Do("GET", "data"))
 }
+
+func TestAPipelineNeverGetsALockThatAFlushFreedTogetherWithTheDataFromBefore(t *testing.T) {
+	t.Parallel()
+	inEveryMode(t, func(t *testing.T, s *scene) {
+		s.direct.OK("SET", "lock", "theirs")
+		s.cacheOld("data")
+		flusher := s.dialWith("HELLO", "3")
+		gate := s.relay.Hold(testkit.ToRedis, testkit.Sent("SET", "lock", "ours"))
+		s.client.Write("SET lock ours NX\r\nGET data\r\nINCR visits\r\n")
+		gate.WaitCaught()
+
+		flusher.Send("FLUSHDB")
+		require.Equal(t, testkit.OK, readDespite(gate, flusher))
+		gate.Release()
+		assert.NotEqual(t, []testkit.Reply{testkit.OK, testkit.Bulk("old")}, []testkit.Reply{s.client.Read(), s.client.Read()})
+	})
+}
+
+func TestAHitBetweenWritesIsReadAgainIfTheyAreSentAgain(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, keys := s.proxy.Dial(), s.keyPerNode("k")
+	moving, data := keys[0], keys[1]
+	c.OK("SET", data, "v")
+	s.cluster.BeginMove(moving, s.nodes[2])
+	awaitCachedGet(t, c, data, testkit.Bulk("v"))
+
+	before := s.nodes[1].Calls("get")
+	assert.Equal(t, []string{"1", "v", "2"}, shardReplyTexts(c.Pipeline("INCR "+moving, "GET "+data, "INCR "+moving)))
+	assert.Equal(t, before+1, s.nodes[1].Calls("get"))
+}

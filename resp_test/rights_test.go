@@ -244,3 +244,11 @@ func TestTheClientsOfADeletedUserAreClosed(t *testing.T) {
 		})
 	}
 }
+
+func TestAClientThatIsNamedAuthStaysLoggedIn(t *testing.T) {
+	t.Parallel()
+	c := testkit.StartProxy(t, testkit.StartRedis(t, "--requirepass", "secret").Addr).Dial()
+	c.OK("AUTH", "secret")
+	assert.False(t, c.Do("HELLO", "2", "SETNAME", "auth").IsError())
+	assert.Equal(t, testkit.Bulk("auth"), c.Do("CLIENT", "GETNAME"))
+}

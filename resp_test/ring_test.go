@@ -3,6 +3,7 @@ package resp_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -112,4 +113,31 @@ func TestATierOfEmbeddedProxiesCanDemandAPassword(t *testing.T) {
 	c.OK("AUTH", "secret")
 	c.OK("SET", "k", "v")
 	awaitCachedGet(t, c, "k", testkit.Bulk("v"))
+}
+
+func TestOnARingSortTakesOnlyPatternsThatKeepToItsShard(t *testing.T) {
+	t.Parallel()
+	s := newShardedRing(t).withProxy()
+	c := s.proxy.Dial()
+	for _, list := range s.keyPerNode("list") { // one of them is on the shard of the pattern's own text
+		c.Do("RPUSH", list, "1", "2")
+		for _, option := range []string{"BY *_weight", "GET user:*:name", "GET *{" + list + "}", "GET {*}"} {
+			sort := "SORT " + list + " " + option
+			assert.Regexp(t, "^-CROSSSLOT", string(c.Pipeline(sort)[0]), sort)
+			assert.Regexp(t, "^-CROSSSLOT", string(c.Pipeline("MULTI", sort, "EXEC")[2]), sort)
+		}
+		tag := "{" + list + "}"
+		c.OK("MSET", tag+"1", "ann", tag+"2", "bob")
+		assert.Equal(t, []string{"1", "ann", "2", "bob"}, c.Do("SORT", list, "BY", "nosort", "GET", "#", "GET", tag+"*").Texts())
+	}
+}
+
+func TestClusterNodesThatAreGivenAsShardsAreWarnedOfOnce(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t)
+	proxy := testkit.StartProxy(t, "", "--shard", s.nodes[0].Addr)
+	replies := proxy.Dial().Pipeline("SET a 1", "SET b 1", "SET c 1", "SET a 1")
+	assert.Contains(t, strings.Join(shardReplyTexts(replies), " "), "MOVED")
+	proxy.WaitForLog("part of a Cluster")
+	assert.Equal(t, 1, strings.Count(proxy.Logs(), "part of a Cluster"))
 }

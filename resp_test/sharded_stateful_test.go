@@ -135,3 +135,16 @@ func TestMessagesReachSubscribersOfAnyProxyBeforeTheShards(t *testing.T) {
 		}
 	})
 }
+
+func TestShardChannelsWorkInTransactionsAndWithoutASubscription(t *testing.T) {
+	eachSharded(t, func(t *testing.T, s *sharded) {
+		for _, channel := range s.keyPerNode("news") {
+			subscriber := s.proxy.Dial()
+			assert.Equal(t, []string{"sunsubscribe", channel, "0"}, subscriber.Do("SUNSUBSCRIBE", channel).Texts())
+			subscriber.Do("SSUBSCRIBE", channel)
+			require.Equal(t, []string{"1"}, s.proxy.Dial().Pipeline("MULTI", "SPUBLISH "+channel+" hi", "EXEC")[2].Texts())
+			assert.Equal(t, []string{"smessage", channel, "hi"}, subscriber.Read().Texts())
+		}
+		assert.Contains(t, s.proxy.Dial().Pipeline("MULTI", "INFO cluster", "EXEC")[2], "cluster_enabled:0")
+	})
+}

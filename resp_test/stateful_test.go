@@ -222,3 +222,13 @@ func TestAClientsOwnTrackingCanRedirectToAnotherClient(t *testing.T) {
 	got := notice(s.proxy.Dial(), s.client)
 	assert.Equal(t, notice(s.redis.Dial(), s.redis.Dial()), got)
 }
+
+// Redis 7.0 puts the message inside the reply to EXEC, and does not count it.
+func TestASubscriberThatPublishesToItselfInATransactionStaysInStep(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	request := "HELLO 3\r\nSUBSCRIBE news\r\n" +
+		"MULTI\r\nPUBLISH news hi\r\nPING\r\nEXEC\r\nDSET h f v\r\nQUIT\r\n"
+	s.client.Write(request)
+	assert.Regexp(t, `\r\nhi\r\n:1\r\n\+PONG\r\n\+OK\r\n\+OK\r\n$`, s.client.ReadToEnd(), "DSET's rewrite must meet DSET's reply")
+}

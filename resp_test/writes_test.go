@@ -289,3 +289,21 @@ func TestMGETNeverShowsHalfOfAConcurrentMSET(t *testing.T) {
 		})
 	}
 }
+
+func TestAScriptsWriteIsSeenWhateverErrorItEndsWith(t *testing.T) {
+	t.Parallel()
+	inEveryMode(t, func(t *testing.T, s *scene) {
+		for _, ending := range []string{
+			"return redis.error_reply('NOAUTH bad token')", "return redis.error_reply('NOPERM not your order')",
+			"return redis.error_reply('EXECABORT no')", "return redis.call('mset', 'a', 'b', 'c')",
+		} {
+			s.client.OK("SET", "k", "old")
+			s.warm(s.client, "GET", "k")
+			gate := s.relay.Hold(testkit.FromRedis, testkit.Link)
+			s.client.Send("EVAL", "redis.call('set', 'k', 'new'); "+ending, "0")
+			require.True(t, readDespite(gate, s.client).IsError(), ending)
+			assert.Equal(t, testkit.Bulk("new"), s.client.Do("GET", "k"), ending)
+			gate.Release()
+		}
+	})
+}

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"syscall"
 
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
@@ -44,6 +45,9 @@ func (e *Error) Error() string {
 	case errors.As(e.Cause, &op) && op.Err != nil:
 		cause = op.Err.Error()
 	}
+	if h := (hinted{}); errors.As(e.Cause, &h) {
+		cause += "; " + h.hint
+	}
 	switch e.Failure {
 	case Refused:
 		return fmt.Sprintf("Redis at %s refuses this connection's login or settings: %s", e.Addr, cause)
@@ -52,6 +56,28 @@ func (e *Error) Error() string {
 	default:
 		return fmt.Sprintf("cannot reach Redis at %s: %s", e.Addr, cause)
 	}
+}
+
+// hinted is a failure with its likely remedy.
+type hinted struct {
+	error
+	hint string
+}
+
+func (h hinted) Unwrap() error { return h.error }
+
+// hintAtTLS explains the failure of a connection's first exchange, which is how a mismatch in TLS shows.
+func hintAtTLS(err error, secure bool) error {
+	closed := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	switch {
+	case closed && secure:
+		return hinted{err, "if it wants a client certificate for TLS, give --redis-tls-cert"}
+	case closed:
+		return hinted{err, "if it expects TLS, use rediss://"}
+	case secure && errors.Is(err, os.ErrDeadlineExceeded):
+		return hinted{err, "if it does not speak TLS, use redis://"}
+	}
+	return err
 }
 
 // FailureOf returns the kind of err. What does not come from a node counts as Unreachable.

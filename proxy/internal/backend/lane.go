@@ -19,8 +19,9 @@ const keptBuffer = 1 << 20
 // Request is commands of one client that travel together, with no other's in between.
 type Request struct {
 	Commands []byte
-	Count    int  // of replies expected
-	Long     bool // no timeout applies
+	Count    int         // of replies expected
+	Long     bool        // no timeout applies
+	Trip     *cache.Trip // if it may carry fills
 
 	// The rest is the lane's, until it hands the request back.
 	Err     error // why there are fewer replies than Count
@@ -73,6 +74,8 @@ var errRetired = errors.New("it was being replaced")
 type Lane struct {
 	// Source is what the lane's fills depend on. It is lost from the start if the lane may not fill.
 	Source *cache.Source
+	// ID is unique in the process.
+	ID uint64
 
 	node   *Node
 	link   *Lane              // where Redis reports changes to what this lane reads, if anywhere
@@ -98,8 +101,10 @@ type Lane struct {
 	err      error
 }
 
+var lanesMade atomic.Uint64
+
 func (n *Node) newLane() *Lane {
-	return &Lane{node: n, Source: n.nowhere, wake: make(chan struct{}, 1), closed: make(chan struct{})}
+	return &Lane{ID: lanesMade.Add(1), node: n, Source: n.nowhere, wake: make(chan struct{}, 1), closed: make(chan struct{})}
 }
 
 func (l *Lane) is(state laneState) bool { return laneState(l.state.Load()) == state }
@@ -132,6 +137,9 @@ func (l *Lane) enqueue(r *Request) bool {
 		}
 	}
 	l.queue, l.unsent = append(l.queue, r), append(l.unsent, r.Commands...)
+	if r.Trip != nil {
+		r.Trip.Queued.Store(true)
+	}
 	return true
 }
 

@@ -172,8 +172,8 @@ func (l *Lane) connect(identity *Identity) (*Conn, error) {
 	return conn, nil
 }
 
-// PrivateLane opens a lane for one client, who must Close it. It fills nothing. The callbacks are
-// called from the lane's goroutine, for each push and if Redis ends the connection.
+// PrivateLane opens a lane for one client, who must Close it. It fills nothing. The callbacks, given
+// together or not at all, are called from any goroutine: for each push, and if the client must be closed.
 func (n *Node) PrivateLane(p Profile, onPush func([]byte), onLoss func()) *Lane {
 	l := n.newLane()
 	l.long, l.onPush, l.onLoss = true, onPush, onLoss
@@ -187,6 +187,35 @@ func (n *Node) PrivateLane(p Profile, onPush func([]byte), onLoss func()) *Lane 
 		return n.connect(&h)
 	})
 	return l
+}
+
+var pushInvalidateAll = []byte(">2\r\n$10\r\ninvalidate\r\n_\r\n")
+
+// Cede is Drop for a node that has lost keys to another, which does not know who had read them here.
+// So the clients that track for themselves are told to drop everything too.
+func (n *Node) Cede() {
+	n.Drop()
+	for _, l := range n.trackingClients() {
+		l.onPush(pushInvalidateAll)
+	}
+}
+
+// DismissTracking closes the clients that track for themselves, so that they start anew with all nodes.
+func (n *Node) DismissTracking() {
+	for _, l := range n.trackingClients() {
+		l.onLoss()
+	}
+}
+
+func (n *Node) trackingClients() (lanes []*Lane) {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	for key, l := range n.lanes {
+		if key.number == privateLane && l.onPush != nil && l.Open() {
+			lanes = append(lanes, l)
+		}
+	}
+	return lanes
 }
 
 // Prune forgets the lanes that have closed.

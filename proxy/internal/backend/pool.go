@@ -131,7 +131,9 @@ func (n *Node) open(deadline time.Time, commands ...[]byte) (*Conn, [][]byte, er
 			}
 			return c, replies, nil
 		}
-		c.giveBack()
+		if c.giveBack(); !used {
+			err = hintAtTLS(err, n.opts.TLS != nil)
+		}
 		if !used || errors.Is(err, os.ErrDeadlineExceeded) {
 			return nil, nil, n.unreachable(err)
 		}

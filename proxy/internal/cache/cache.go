@@ -191,7 +191,12 @@ func (c *Cache) drop(i uint32, key []byte, why cause) {
 }
 
 // Suspend is a hold on every key, except that it drops nothing: the command may yet be refused.
-func (c *Cache) Suspend() { c.suspended.Add(1) }
+func (c *Cache) Suspend() {
+	c.suspended.Add(1)
+	for i := range uint32(slotCount) {
+		c.awaitPins(i)
+	}
+}
 
 // Resume ends a Suspend.
 func (c *Cache) Resume() { c.suspended.Add(-1) }

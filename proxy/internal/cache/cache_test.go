@@ -42,7 +42,7 @@ func later() clock.Time {
 }
 
 func (f *fixture) begin(q *Query) *Fill {
-	fill, joined := f.Begin(q, f.source, later(), true)
+	fill, joined := f.Begin(q, f.source, new(Trip), later(), JoinAny)
 	require.False(f.t, joined)
 	return fill
 }
@@ -128,7 +128,7 @@ func TestAJoinedFillServesOnlyAReadThatItIsNewEnoughFor(t *testing.T) {
 	f, q := newFixture(t), query("k", "")
 	before := clock.Now()
 	fill := f.begin(q)
-	same, joined := f.Begin(q, f.source, later(), true)
+	same, joined := f.Begin(q, f.source, new(Trip), later(), JoinAny)
 	require.True(t, joined)
 	f.finish(fill, "v")
 

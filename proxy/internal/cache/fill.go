@@ -3,6 +3,7 @@ package cache
 import (
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -20,6 +21,7 @@ import (
 type Fill struct {
 	query  Query // its bytes are the owner's, and are read only while the fill is registered
 	source *Source
+	trip   *Trip
 	begun  clock.Time
 	slot   uint32
 
@@ -27,8 +29,28 @@ type Fill struct {
 	next    *Fill
 	done    chan struct{} // made by the first to join
 	reply   string
+	filled  clock.Time
 	expires clock.Time
 }
+
+// Trip is one request to Redis that carries fills.
+type Trip struct {
+	Lane   uint64 // tells the connections apart
+	Queued atomic.Bool
+}
+
+// precedes reports whether Redis runs what t has so far before anything that is yet to be added to next.
+func (t *Trip) precedes(next *Trip) bool { return t == next || t.Lane == next.Lane && t.Queued.Load() }
+
+// Join says which fills in flight a read may wait for, in place of asking Redis itself.
+type Join uint8
+
+// The choices. A read with others behind it must not get a newer value than they do, so it takes JoinAhead.
+const (
+	JoinNone  Join = iota
+	JoinAhead      // those that precede its own Trip
+	JoinAny
+)
 
 var spareFills = sync.Pool{New: func() any { return new(Fill) }}
 
@@ -47,7 +69,7 @@ func (s *slot) unlink(match func(*Fill) bool) (found bool) {
 // Begin registers a fill for q, whose bytes must last until the caller calls Finish. now is a time
 // before the caller chose the node. If the same fill is in flight, Begin returns that one with joined
 // set, or nil if the caller may not join. It returns nil too for a key that is held or not to be cached.
-func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f *Fill, joined bool) {
+func (c *Cache) Begin(q *Query, source *Source, trip *Trip, now clock.Time, join Join) (f *Fill, joined bool) {
 	if c.items == nil || source.Lost() || c.suspended.Load() > 0 || len(q.Tail) > maxTail || !c.wants(q.Key) {
 		return nil, false
 	}
@@ -62,7 +84,7 @@ func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f
 		if !f.query.equals(q) || c.voids(f.source, f.begun) {
 			continue
 		}
-		if !mayJoin {
+		if join == JoinNone || join == JoinAhead && !f.trip.precedes(trip) {
 			return nil, false
 		}
 		if f.done == nil {
@@ -71,7 +93,7 @@ func (c *Cache) Begin(q *Query, source *Source, now clock.Time, mayJoin bool) (f
 		return f, true
 	}
 	f, _ = spareFills.Get().(*Fill)
-	*f = Fill{query: *q, source: source, begun: now, slot: i, next: s.fills}
+	*f = Fill{query: *q, source: source, trip: trip, begun: now, slot: i, next: s.fills}
 	s.fills = f
 	return f, false
 }
@@ -100,7 +122,7 @@ func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time
 		c.store(key, q, e)
 	}
 	if f.done != nil {
-		f.reply, f.expires = string(reply), e.expires
+		f.reply, f.filled, f.expires = string(reply), now, e.expires
 		close(f.done)
 	} else {
 		*f = Fill{}
@@ -117,6 +139,9 @@ func joinText(key, tail, reply []byte) (_, text string) {
 	b.Write(reply)
 	return b.String()[:len(key)], b.String()[len(key):]
 }
+
+// Gave reports whether hit is the entry that f stored. f must have been awaited.
+func (f *Fill) Gave(hit Hit) bool { return hit.Filled == f.filled && hit.Source == f.source }
 
 // Await waits for a joined fill. Its reply serves a read that began at now, and that accepts
 // nothing older than since, unless it is outdated for such a read.

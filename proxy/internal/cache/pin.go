@@ -1,14 +1,14 @@
 package cache
 
 // Pin keeps writes through this proxy away from a key for one round trip, so that a hit on it stays
-// true while the commands around it run. A write that comes meanwhile waits in Hold.
+// true while the commands around it run. A write that comes meanwhile waits in Hold or Suspend.
 // That cannot deadlock as long as nobody takes a hold, or waits for another client, while it has a pin.
 type Pin uint32
 
 // Pin must be called before the key is looked up. It fails if a write is under way or waiting.
 func (c *Cache) Pin(key []byte) (Pin, bool) {
 	i := c.slotOf(key)
-	if c.slots[i].holds.Load() > 0 {
+	if c.held(i) {
 		return 0, false
 	}
 	c.slots[i].pins.Add(1)
@@ -17,7 +17,7 @@ func (c *Cache) Pin(key []byte) (Pin, bool) {
 
 // Unpin ends a pin.
 func (c *Cache) Unpin(p Pin) {
-	if s := &c.slots[p]; s.pins.Add(-1) == 0 && s.holds.Load() > 0 {
+	if c.slots[p].pins.Add(-1) == 0 && c.held(uint32(p)) {
 		unpinned := &c.unpinned[p%lockCount]
 		unpinned.L.Lock()
 		unpinned.Broadcast()
@@ -25,7 +25,9 @@ func (c *Cache) Unpin(p Pin) {
 	}
 }
 
-// awaitPins comes after the key was dropped: whoever pins it later finds no entry.
+func (c *Cache) held(i uint32) bool { return c.slots[i].holds.Load() > 0 || c.suspended.Load() > 0 }
+
+// awaitPins comes after the key was dropped or the cache suspended: whoever pins it later finds no entry.
 func (c *Cache) awaitPins(i uint32) {
 	if c.slots[i].pins.Load() == 0 {
 		return

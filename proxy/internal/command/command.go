@@ -66,6 +66,7 @@ const (
 	Reply
 	Tracking
 	Caching
+	TrackingInfo
 	Pause
 	Unpause
 	Wait
@@ -118,6 +119,7 @@ type Spec struct {
 	// Pins means that it may leave state on its connection that the proxy does not follow.
 	Pins bool
 
+	script  bool
 	arity   int // as Redis gives it: -n means at least n
 	keys    []keySpec
 	findKey func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
@@ -207,7 +209,11 @@ func (t *Table) Nudge() []byte {
 }
 
 // Refused reports whether reply shows that Redis turned a command away without running it.
-func Refused(reply []byte) bool {
+func (s *Spec) Refused(reply []byte) bool {
+	if s.script { // it can write, and then fail with a called command's error or with a code of its own
+		return resp.HasCode(reply, "NOAUTH Authentication required.", "NOSCRIPT No matching script.",
+			"NOPERM this user has no permissions", "NOPERM User ", "NOPERM No permissions", "ERR unknown command")
+	}
 	return resp.HasCode(reply, "NOAUTH", "NOPERM", "EXECABORT", "NOSCRIPT",
 		"ERR unknown command", "ERR unknown subcommand", "ERR wrong number of arguments")
 }

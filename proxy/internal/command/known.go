@@ -22,6 +22,7 @@ var verbs = map[string]Verb{
 	"get": Get, "mget": MGet, "auth": Auth, "hello": Hello, "select": Select, "reset": Reset, "quit": Quit,
 	"client|setname": SetName, "client|getname": GetName, "client|setinfo": SetInfo,
 	"client|reply": Reply, "client|tracking": Tracking, "client|caching": Caching,
+	"client|trackinginfo": TrackingInfo, "client|getredir": TrackingInfo,
 	"client|pause": Pause, "client|unpause": Unpause,
 	"multi": Multi, "exec": Exec, "discard": Discard, "watch": Watch, "unwatch": Unwatch,
 	"subscribe": Subscribe, "psubscribe": PSubscribe, "ssubscribe": SSubscribe,
@@ -104,7 +105,7 @@ func (t *Table) addStateful() {
 
 func (t *Table) addEffects() {
 	effect := func(e Effect) func(*Spec) { return func(s *Spec) { s.Effect, s.Pure = e, false } }
-	t.each("eval evalsha fcall", effect(AnyKeys))
+	t.each("eval evalsha fcall", func(s *Spec) { effect(AnyKeys)(s); s.script = true })
 	t.each("pfcount", effect(NamedKeys)) // it stores the count in the key
 	t.each(`flushall flushdb swapdb replicaof slaveof failover acl|setuser acl|deluser acl|load
 		module|load module|loadex module|unload debug|reload debug|loadaof debug|flushall debug|populate`,

@@ -62,10 +62,12 @@ func scan(b []byte, at, owed int) (_, _ int, err error) {
 				break
 			}
 		}
-		at, owed = at+n, owed+each*max(count, 0)
-		if line[0] != '|' { // an attribute only precedes the value that is owed
+		// An attribute only precedes the value that is owed. So does a push inside a reply, which Redis 7.0
+		// sends to a subscriber whose own transaction publishes.
+		if line[0] != '|' && (line[0] != '>' || at == 0) {
 			owed--
 		}
+		at, owed = at+n, owed+each*max(count, 0)
 	}
 	return at, owed, nil
 }

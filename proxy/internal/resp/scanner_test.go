@@ -11,6 +11,7 @@ var replies = []string{
 	"+OK\r\n", "-ERR no\r\n", ":-12\r\n", "$-1\r\n", "*-1\r\n", "*0\r\n", "$0\r\n\r\n", "$4\r\n\r\n*1\r\n",
 	"_\r\n", ",3.14\r\n", "#t\r\n", "(123456789012345678901\r\n", "=7\r\ntxt:abc\r\n", "!3\r\nbad\r\n",
 	"*2\r\n*1\r\n:1\r\n$-1\r\n", "%1\r\n+k\r\n~2\r\n:1\r\n:2\r\n", ">2\r\n$10\r\ninvalidate\r\n_\r\n",
+	"*2\r\n>1\r\n+m\r\n:1\r\n:2\r\n",
 	"|1\r\n+ttl\r\n:3\r\n$1\r\nv\r\n", "*1\r\n|1\r\n+a\r\n+b\r\n:1\r\n", strings.Repeat("*1\r\n", 5000) + ":1\r\n",
 }
 

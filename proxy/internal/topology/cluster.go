@@ -181,7 +181,7 @@ func (t *Topology) setOwners(owner func(slot int) string) {
 	maps.DeleteFunc(t.importing, func(_ string, last time.Time) bool { return time.Since(last) > t.opts.Backend.Timeout })
 	t.publish(m, slices.Collect(maps.Keys(t.importing))...)
 	for n := range losers {
-		n.Drop()
+		n.Cede()
 	}
 }
 

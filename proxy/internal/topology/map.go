@@ -52,6 +52,12 @@ func (m *Map) Place(key []byte) (*backend.Node, Group) {
 	return m.Nodes[0], 0
 }
 
+// Decides reports whether all keys that begin with prefix are known to be together. On a Cluster that
+// is left to Redis, which refuses patterns that it cannot keep to one slot.
+func (m *Map) Decides(prefix []byte) bool {
+	return m.ring == nil || len(m.Nodes) == 1 || len(m.ring.Hashed(prefix)) < len(prefix)
+}
+
 // Any returns a node for a command that names no key: the same one for as long as it is up.
 func (m *Map) Any() *backend.Node {
 	if len(m.Nodes) > 1 {

@@ -155,8 +155,13 @@ func (t *Topology) node(addr string) *backend.Node {
 // The caller holds mu, and afterwards drops the entries of any node that has lost keys: a fill that
 // was routed by the former Map began before that drop, and so is void.
 func (t *Topology) publish(m *Map, keep ...string) {
-	if t.current.Swap(m) == nil {
+	former := t.current.Swap(m)
+	if former == nil {
 		close(t.known)
+	} else if slices.ContainsFunc(m.Nodes, func(n *backend.Node) bool { return !slices.Contains(former.Nodes, n) }) {
+		for _, n := range former.Nodes {
+			n.DismissTracking() // with BCAST they would hear nothing of the newcomer's keys
+		}
 	}
 	for addr, n := range t.nodes {
 		if slices.Contains(m.Nodes, n) || slices.Contains(keep, addr) {
@@ -186,7 +191,7 @@ func (t *Topology) setRing(servers []ketama.Server) error {
 	t.publish(m)
 	if former != nil {
 		for _, n := range former.Nodes {
-			n.Drop()
+			n.Cede()
 		}
 		if home := former.Home(); home != m.Home() {
 			home.Dismiss()

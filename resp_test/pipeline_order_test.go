@@ -1,0 +1,51 @@
+package resp_test
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+// The writer sets data and then flag, so whoever sees the new flag must see the new data after it.
+func TestAPipelinesFirstReadIsNeverNewerThanItsSecond(t *testing.T) {
+	t.Parallel()
+	for _, mode := range consistencyModes {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			s := newScene(t, "--consistency", mode, "--pool-size", "2")
+			s.direct.OK("MSET", "flag", "old", "data", "old")
+			readers := []*testkit.Client{s.dialWith("PING"), s.dialWith("PING")} // one on each lane
+			gate := s.relay.Hold(testkit.ToRedis, testkit.Sent("GET", "flag"))
+			s.client.Send("GET", "flag")
+			gate.WaitCaught()
+			for _, c := range readers {
+				c.Write("GET flag\r\nGET data\r\n")
+				c.Silent(glance)
+			}
+			s.direct.Pipeline("SET data new", "SET flag new")
+			gate.Release()
+
+			for _, c := range readers {
+				assert.NotEqual(t, []string{"new", "old"}, []string{c.Read().Text(), c.Read().Text()})
+			}
+		})
+	}
+}
+
+func TestAReadWithOthersBehindItJoinsAFillThatIsAheadOnItsLane(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.OK("MSET", "k", "v", "twice", "w")
+	latecomer := s.dialWith("PING")
+	gate := s.holdFill(s.client, "k")
+	latecomer.Write("GET k\r\nGET twice\r\nGET twice\r\nGET last\r\n")
+	testkit.Eventually(t, "Redis has the pipeline", func() bool { return s.redis.Calls("get") > 1 })
+	gate.Release()
+
+	for _, want := range []testkit.Reply{testkit.Bulk("v"), testkit.Bulk("w"), testkit.Bulk("w"), testkit.Nil} {
+		assert.Equal(t, want, latecomer.Read())
+	}
+	assert.Equal(t, 3, s.redis.Calls("get"))
+}

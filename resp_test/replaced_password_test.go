@@ -1,0 +1,55 @@
+package resp_test
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+// loggedInWithOldPassword returns a client that has run the lines, but has used no lane, by the time
+// its password is replaced on every node.
+func loggedInWithOldPassword(t *testing.T, proxy *testkit.Proxy, nodes []*testkit.Redis, lines ...string) *testkit.Client {
+	t.Helper()
+	setPassword := func(password string) {
+		for _, node := range nodes {
+			require.Equal(t, testkit.OK, node.Do("ACL", "SETUSER", "app", "reset", "on", ">"+password, "~*", "+@all"))
+		}
+	}
+	setPassword("old")
+	c := proxy.Dial()
+	c.OK("AUTH", "app", "old")
+	if len(lines) > 0 {
+		c.Pipeline(lines...)
+	}
+	setPassword("new")
+	return c
+}
+
+func requireNoReplyInPlaceOfASkippedWrite(t *testing.T, proxy *testkit.Proxy, nodes ...*testkit.Redis) {
+	t.Helper()
+	for _, next := range []string{"AUTH app new", "HELLO 3 AUTH app new", "RESET", "GET_SHARD k", "NEARCACHE HELP", "QUIT", "MULTI", "BLPOP q 1"} {
+		c := loggedInWithOldPassword(t, proxy, nodes)
+		c.Write("SET k v\r\n" + next + "\r\n")
+		assert.Regexp(t, `^-ERR nearcache: .*WRONGPASS.*\r\n$`, c.ReadToEnd(), next)
+	}
+}
+
+func TestAWriteThatCannotBeSentIsNotAnsweredByTheNextCommandsReply(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	requireNoReplyInPlaceOfASkippedWrite(t, s.proxy, s.redis)
+}
+
+func TestOnShardsAWriteThatCannotBeSentIsNotAnsweredByTheNextCommandsReply(t *testing.T) {
+	eachSharded(t, func(t *testing.T, s *sharded) { requireNoReplyInPlaceOfASkippedWrite(t, s.proxy, s.nodes...) })
+}
+
+func TestCommandsThatFallBackOnTheDedicatedConnectionKeepTheirOrder(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	c := loggedInWithOldPassword(t, s.proxy, []*testkit.Redis{s.redis}, "MULTI", "EXEC")
+	assert.Equal(t, []testkit.Reply{testkit.Int(1), testkit.Bulk(s.relay.Addr), testkit.Int(2)}, c.Pipeline("INCR n", "GET_SHARD k", "INCR n"))
+}
