@@ -128,6 +128,9 @@ func (s *session) stage(c *call) *op {
 	o := &s.ops[len(s.ops)-1]
 	o.raw, o.spec, o.rewrite = c.raw, c.spec, c.rewrite
 	s.long = s.long || c.spec.Long
+	if len(c.raw) >= largeCommand && s.shards != nil { // before one Redis, it has taken the relay
+		s.long, s.shards.alone = true, true
+	}
 	if !c.spec.Pure {
 		s.writes, s.wrote = len(s.ops), true
 	}
@@ -223,7 +226,7 @@ func (s *session) emit() {
 			s.write()
 		}
 		o := &s.ops[i]
-		if s.stranded != nil && o.reply == nil && o.hit == "" {
+		if s.stranded != nil && slices.ContainsFunc(s.ops[i:i+max(1, o.pieces)], unanswered) {
 			s.rescue(s.ops[i:])
 			break
 		}
@@ -251,6 +254,8 @@ func (s *session) emit() {
 	}
 	s.resetBatch()
 }
+
+func unanswered(o op) bool { return o.reply == nil && o.hit == "" }
 
 func (o *op) result() []byte {
 	if o.reply == nil {

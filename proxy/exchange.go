@@ -81,7 +81,9 @@ func (s *session) plan(o *op, mayWait bool) {
 	}
 	s.enlist(o, p)
 	if o.asking {
-		p.add(cmdAsking, 1)
+		if p.add(cmdAsking, 1); o.prefix != nil {
+			s.forgoCaching(o)
+		}
 	}
 	if o.fill != nil {
 		s.filling = append(s.filling, o.query.Key)

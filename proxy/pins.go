@@ -6,6 +6,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/topology"
 )
 
 // pin is a cache.Pin, which lasts until the batch's part for the key's node is back.
@@ -44,10 +45,15 @@ func (s *session) hitPinned(o *op) bool {
 	return true
 }
 
-// forgoPinnedHits comes before commands are sent again. The pins have ended, so the reads go with them.
+// forgoPinnedHits comes before commands are sent again. The pins have ended, so a hit that must not be
+// older than such a command, being behind it and together with its key, is sent along.
 func (s *session) forgoPinnedHits() {
+	resent := map[topology.Group]bool{}
 	for i := range s.ops {
-		if o := &s.ops[i]; o.pinned {
+		o := &s.ops[i]
+		if _, group := s.nodes.Place(o.query.Key); o.way == forward && (o.query.Key != nil || !s.nodes.Sharded()) {
+			resent[group] = true
+		} else if o.pinned && resent[group] {
 			o.again()
 			o.pinned = false
 			s.tally.Hits--

@@ -43,7 +43,10 @@ func (sh *shardState) private() bool {
 func (sh *shardState) muting() bool { return sh != nil && sh.muted }
 
 func (sh *shardState) batchDone() {
-	if sh != nil && len(sh.delayable) > 0 {
+	if sh == nil {
+		return
+	}
+	if sh.alone = false; len(sh.delayable) > 0 {
 		sh.delayable = map[string]bool{}
 	}
 }
@@ -113,7 +116,6 @@ func (s *session) alone(o *op, effect command.Effect, keys [][]byte) {
 	s.effects.begin(s.srv.cache, effect, keys)
 	s.shards.takeCaching(o)
 	s.stageOp(o)
-	s.long = s.long || len(o.raw) >= largeCommand
 	s.flushAlone(o.spec.Blocks)
 }
 
@@ -130,7 +132,7 @@ func (s *session) flushAlone(blocks bool) {
 	}
 	sh.alone = true
 	s.flush()
-	sh.alone, s.abort = false, nil
+	s.abort = nil
 }
 
 // track repeats the client's own CLIENT TRACKING on a lane to every node.
@@ -184,6 +186,16 @@ func (s *session) caching(c *call) {
 	if !s.forbidden(c, &s.identity.cachingUntil) {
 		s.shards.caching = bytes.Clone(c.raw)
 		s.reply(replyOK)
+	}
+}
+
+// forgoCaching lets o follow ASKING, which Redis forgets at CLIENT CACHING, and the other way round.
+// What o reads may then go untracked, so after its reply the client is told to keep nothing.
+func (s *session) forgoCaching(o *op) {
+	if o.prefix, o.hidden = nil, o.hidden-1; s.RESP3 {
+		s.shards.mu.Lock()
+		defer s.shards.mu.Unlock()
+		s.shards.pushes = append(s.shards.pushes, backend.InvalidateAll...)
 	}
 }
 

@@ -157,7 +157,7 @@ func (s *session) placeByKeys(c *call) {
 		first = keys[0]
 	}
 	switch {
-	case c.spec.Class == command.Dedicated && len(keys) > 0, len(c.raw) >= largeCommand:
+	case c.spec.Class == command.Dedicated && len(keys) > 0:
 		if c.spec.Name == "xread" && s.nodes.Kind == topology.Cluster {
 			s.fixStreamEnds(c, keys)
 		}

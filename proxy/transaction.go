@@ -131,7 +131,7 @@ func (s *session) exec(c *call) {
 	if w != nil {
 		o.node, o.fixed, o.asking, o.lane = w.node, true, w.asking, w.lane
 	}
-	if w != nil || len(o.raw) >= largeCommand {
+	if w != nil {
 		s.alone(&o, t.effect, t.keys)
 		return
 	}

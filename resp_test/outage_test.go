@@ -204,6 +204,12 @@ func TestAFullRedisFailsOnlyWhatNeedsANewConnection(t *testing.T) {
 	for _, c := range []*testkit.Client{plain, blocking, transacting} {
 		c.OK("SET", "k", "v")
 	}
+	// The pool may have connections to spare, which would serve as new ones.
+	for _, c := range redis.Clients() {
+		if c["name"] == "" && c["cmd"] != "client|list" && c["id"] != admin.Do("CLIENT", "ID").Text() {
+			admin.Do("CLIENT", "KILL", "ID", c["id"])
+		}
+	}
 	admin.OK("CONFIG", "SET", "maxclients", "1")
 
 	assert.Contains(t, blocking.Do("BLPOP", "jobs", "0"), "max number of clients reached")

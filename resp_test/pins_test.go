@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -99,16 +100,23 @@ func TestAPipelineNeverGetsALockThatAFlushFreedTogetherWithTheDataFromBefore(t *
 	})
 }
 
-func TestAHitBetweenWritesIsReadAgainIfTheyAreSentAgain(t *testing.T) {
+func TestAHitBetweenWritesIsReadAgainOnlyWithACommandAheadOfItThatIsTogetherWithIt(t *testing.T) {
 	t.Parallel()
 	s := newShardedCluster(t).withProxy()
-	c, keys := s.proxy.Dial(), s.keyPerNode("k")
-	moving, data := keys[0], keys[1]
-	c.OK("SET", data, "v")
-	s.cluster.BeginMove(moving, s.nodes[2])
-	awaitCachedGet(t, c, data, testkit.Bulk("v"))
-
-	before := s.nodes[1].Calls("get")
-	assert.Equal(t, []string{"1", "v", "2"}, shardReplyTexts(c.Pipeline("INCR "+moving, "GET "+data, "INCR "+moving)))
-	assert.Equal(t, before+1, s.nodes[1].Calls("get"))
+	c, tags := s.proxy.Dial(), s.keyPerNode("k")
+	keys := strings.NewReplacer("@", "{"+tags[0]+"}", "#", "{"+tags[1]+"}")
+	c.OK("MSET", keys.Replace("@data"), "v", keys.Replace("#data"), "v")
+	s.cluster.BeginMove(tags[0], s.nodes[2]) // its absent keys are redirected from now on
+	for pipeline, rereads := range map[string]int{
+		"DEL @lock;GET @data;DEL @lock":           1,
+		"DEL #lock;GET #data;DEL #lock;DEL @lock": 0,
+		"DEL @lock;GET #data;DEL #lock":           0,
+	} {
+		gets := func() int { return s.nodes[0].Calls("get") + s.nodes[1].Calls("get") }
+		awaitCachedGet(t, c, keys.Replace("@data"), testkit.Bulk("v"))
+		awaitCachedGet(t, c, keys.Replace("#data"), testkit.Bulk("v"))
+		before := gets()
+		assert.Equal(t, testkit.Bulk("v"), c.Pipeline(strings.Split(keys.Replace(pipeline), ";")...)[1], pipeline)
+		assert.Equal(t, rereads, gets()-before, pipeline)
+	}
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/nearcache/nearcache/internal/testkit"
 )
 
-// loggedInWithOldPassword returns a client that has run the lines, but has used no lane, by the time
-// its password is replaced on every node.
+// loggedInWithOldPassword returns a client that has run only these lines by the time its password is
+// replaced on every node. The password is its own, so it shares no lane.
 func loggedInWithOldPassword(t *testing.T, proxy *testkit.Proxy, nodes []*testkit.Redis, lines ...string) *testkit.Client {
 	t.Helper()
 	setPassword := func(password string) {
@@ -18,9 +18,10 @@ func loggedInWithOldPassword(t *testing.T, proxy *testkit.Proxy, nodes []*testki
 			require.Equal(t, testkit.OK, node.Do("ACL", "SETUSER", "app", "reset", "on", ">"+password, "~*", "+@all"))
 		}
 	}
-	setPassword("old")
 	c := proxy.Dial()
-	c.OK("AUTH", "app", "old")
+	old := c.Conn.LocalAddr().String()
+	setPassword(old)
+	c.OK("AUTH", "app", old)
 	if len(lines) > 0 {
 		c.Pipeline(lines...)
 	}
@@ -52,4 +53,17 @@ func TestCommandsThatFallBackOnTheDedicatedConnectionKeepTheirOrder(t *testing.T
 	s := newScene(t)
 	c := loggedInWithOldPassword(t, s.proxy, []*testkit.Redis{s.redis}, "MULTI", "EXEC")
 	assert.Equal(t, []testkit.Reply{testkit.Int(1), testkit.Bulk(s.relay.Addr), testkit.Int(2)}, c.Pipeline("INCR n", "GET_SHARD k", "INCR n"))
+}
+
+func TestACommandForSeveralShardsFailsIfTheLoginOpensOnlySomeOfThem(t *testing.T) {
+	eachSharded(t, func(t *testing.T, s *sharded) {
+		keys := s.spread()
+		for _, line := range []string{"MSET $A 1 $B 1", "MGET $A $B", "DEL $A $B", "DBSIZE", "FLUSHALL"} {
+			for _, reached := range []string{"$A", "$B"} {
+				c := loggedInWithOldPassword(t, s.proxy, s.nodes, keys.Replace("SET "+reached+" 0"))
+				c.Write(keys.Replace(line) + "\r\n")
+				assert.Regexp(t, `^-ERR nearcache: .*WRONGPASS.*\r\n$`, c.ReadToEnd(), line)
+			}
+		}
+	})
 }

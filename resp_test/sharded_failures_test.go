@@ -1,6 +1,7 @@
 package resp_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -79,4 +80,30 @@ func TestAHungShardDelaysOnlyThoseWhoNeedIt(t *testing.T) {
 			}
 		})
 	}
+}
+
+// Redis closes the connection over an argument that is larger than it is set to take.
+func TestOnShardsALargeCommandCannotCostOthersTheirLane(t *testing.T) {
+	eachSharded(t, func(t *testing.T, s *sharded) {
+		c, keys, large := s.proxy.Dial(), s.keyPerNode("k"), strings.Repeat("x", 2*testkit.MB)
+		c.OK("CONFIG", "SET", "proto-max-bulk-len", "1mb")
+		lanes := func() (ids []string) {
+			c.OK("MSET", keys[0], "v", keys[1], "v", keys[2], "v")
+			for _, node := range s.nodes {
+				for _, client := range node.Clients() {
+					if client["name"] == "nearcache-lane" {
+						ids = append(ids, client["id"])
+					}
+				}
+			}
+			return ids
+		}
+		before := lanes()
+		for _, args := range [][]string{
+			{"SET", keys[0], large}, {"MSET", keys[0], large, keys[1], "v"}, {"PUBLISH", "news", large}, {"KEYS", large},
+		} {
+			assert.True(t, s.proxy.Dial().Do(args...).IsError(), args[0])
+			assert.Equal(t, before, lanes(), args[0])
+		}
+	})
 }

@@ -9,6 +9,8 @@ import (
 	"github.com/nearcache/nearcache/internal/testkit"
 )
 
+const invalidateAll = testkit.Reply(">2\r\n$10\r\ninvalidate\r\n_\r\n")
+
 func (s *sharded) dialTracking(options ...string) *testkit.Client {
 	s.t.Helper()
 	c := s.proxy.Dial()
@@ -41,7 +43,7 @@ func TestATrackingClientIsToldToDropEverythingWhenASlotMoves(t *testing.T) {
 	c, absent := s.dialTracking(), s.keyPerNode("k")[0]
 	require.True(t, c.Do("GET", absent).IsNil())
 	s.cluster.BeginMove(absent, s.nodes[1]).Finish()
-	assert.Equal(t, testkit.Reply(">2\r\n$10\r\ninvalidate\r\n_\r\n"), c.Read())
+	assert.Equal(t, invalidateAll, c.Read())
 }
 
 func TestATrackingClientIsClosedWhenANodeJoins(t *testing.T) {

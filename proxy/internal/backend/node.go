@@ -189,14 +189,15 @@ func (n *Node) PrivateLane(p Profile, onPush func([]byte), onLoss func()) *Lane 
 	return l
 }
 
-var pushInvalidateAll = []byte(">2\r\n$10\r\ninvalidate\r\n_\r\n")
+// InvalidateAll is what Redis pushes to a client that tracks, after a flush.
+const InvalidateAll = ">2\r\n$10\r\ninvalidate\r\n_\r\n"
 
 // Cede is Drop for a node that has lost keys to another, which does not know who had read them here.
 // So the clients that track for themselves are told to drop everything too.
 func (n *Node) Cede() {
 	n.Drop()
 	for _, l := range n.trackingClients() {
-		l.onPush(pushInvalidateAll)
+		l.onPush([]byte(InvalidateAll))
 	}
 }
 

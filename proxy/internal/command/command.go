@@ -116,10 +116,10 @@ type Spec struct {
 	Pure    bool // a read, which is safe to send again
 	Long    bool // meant to block or to run long, so that no timeout applies
 	Blocks  bool
+	Script  bool // it can answer with any error at all
 	// Pins means that it may leave state on its connection that the proxy does not follow.
 	Pins bool
 
-	script  bool
 	arity   int // as Redis gives it: -n means at least n
 	keys    []keySpec
 	findKey func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
@@ -210,7 +210,7 @@ func (t *Table) Nudge() []byte {
 
 // Refused reports whether reply shows that Redis turned a command away without running it.
 func (s *Spec) Refused(reply []byte) bool {
-	if s.script { // it can write, and then fail with a called command's error or with a code of its own
+	if s.Script { // it can write, and then fail with a called command's error or with a code of its own
 		return resp.HasCode(reply, "NOAUTH Authentication required.", "NOSCRIPT No matching script.",
 			"NOPERM this user has no permissions", "NOPERM User ", "NOPERM No permissions", "ERR unknown command")
 	}

@@ -105,7 +105,8 @@ func (t *Table) addStateful() {
 
 func (t *Table) addEffects() {
 	effect := func(e Effect) func(*Spec) { return func(s *Spec) { s.Effect, s.Pure = e, false } }
-	t.each("eval evalsha fcall", func(s *Spec) { effect(AnyKeys)(s); s.script = true })
+	t.each("eval evalsha fcall", effect(AnyKeys))
+	t.each("eval evalsha fcall eval_ro evalsha_ro fcall_ro", func(s *Spec) { s.Script = true })
 	t.each("pfcount", effect(NamedKeys)) // it stores the count in the key
 	t.each(`flushall flushdb swapdb replicaof slaveof failover acl|setuser acl|deluser acl|load
 		module|load module|loadex module|unload debug|reload debug|loadaof debug|flushall debug|populate`,

@@ -193,7 +193,7 @@ type Redirect struct {
 
 // Follow reads a redirect from a node's reply, and learns from it.
 func (t *Topology) Follow(from *backend.Node, reply []byte) (r Redirect, ok bool) {
-	if !resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN ") {
+	if !resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN Multiple keys request during rehashing") {
 		return r, false
 	}
 	fields := strings.Fields(string(resp.Text(reply)))

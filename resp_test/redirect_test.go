@@ -1,0 +1,90 @@
+package resp_test
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/nearcache/nearcache/internal/testkit"
+)
+
+func TestAScriptsOwnErrorIsNoRedirect(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, key := s.proxy.Dial(), s.keyPerNode("k")[0]
+	stranger := testkit.StartRelay(t, testkit.StartRedis(t).Addr)
+	target := s.nodes[0].Do("CLUSTER", "KEYSLOT", key).Text() + " " + stranger.Addr
+	const script = "redis.call('incr', KEYS[1]) return redis.error_reply(ARGV[1])"
+	for i, text := range []string{"TRYAGAIN rate limited", "MOVED " + target, "ASK " + target} {
+		assert.Equal(t, text, c.Do("EVAL", script, "1", key, text).Text())
+		assert.Equal(t, text, c.Do("EVAL_RO", "return redis.error_reply(ARGV[1])", "0", text).Text())
+		assert.Equal(t, testkit.Int(i+1), c.Do("INCRBY", key, "0"), text)
+	}
+	assert.Zero(t, stranger.Accepted())
+}
+
+func TestScriptsFollowARealRedirect(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	c, key := s.proxy.Dial(), s.keyPerNode("k")[0]
+	const script = "return redis.call('incr', KEYS[1])"
+	sha := c.Do("SCRIPT", "LOAD", script).Text()
+	c.Do("FUNCTION", "LOAD", "#!lua name=lib\nredis.register_function('bump', function(KEYS) "+script+" end)")
+	runs := 0
+	for i, call := range [][]string{{"EVAL", script, "1", key}, {"EVALSHA", sha, "1", key, "unused"}, {"FCALL", "bump", "1", key}} {
+		move := s.cluster.BeginMove(key, s.nodes[(i+1)%len(s.nodes)])
+		for _, step := range []func(){func() { move.Migrate(key) }, move.Finish} {
+			step()
+			runs++
+			require.Equal(t, testkit.Int(runs), c.Do(call...), call[0])
+		}
+	}
+}
+
+func TestABlockedCommandFollowsItsSlotAnyNumberOfTimes(t *testing.T) {
+	t.Parallel()
+	const timeout = time.Second
+	s := newShardedCluster(t).withProxy("--redis-timeout", timeout.String())
+	waiter, key := s.proxy.Dial(), s.keyPerNode("k")[0]
+	waiter.Send("BLPOP", key, "0")
+	for i := range 5 {
+		untilBlocked(t, s.nodes[i%3], 1)
+		require.True(t, waiter.Silent(timeout*6/10))
+		s.cluster.BeginMove(key, s.nodes[(i+1)%3]).Finish()
+	}
+	s.nodes[5%3].Do("RPUSH", key, "job")
+	assert.Equal(t, []string{key, "job"}, waiter.Read().Texts())
+}
+
+func TestAReadDoesNotOvertakeARedirectedReadOfItsKey(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy("--redis-timeout", "1m")
+	c, tag := s.proxy.Dial(), "{"+s.keyPerNode("k")[0]+"}"
+	left, moved := tag+"left", tag+"moved"
+	c.OK("MSET", left, "1", moved, "1")
+	move := s.cluster.BeginMove(tag, s.nodes[1])
+	move.Migrate(moved)
+	c.Write(testkit.Encode("MGET", left, moved) + testkit.Encode("STRLEN", left))
+	testkit.Eventually(t, "the later read has run", func() bool { return s.nodes[0].Calls("strlen") > 0 })
+	require.Equal(t, testkit.OK, s.nodes[0].Do("SET", left, "22222"))
+	move.Finish()
+	assert.Equal(t, []string{"22222", "1"}, c.Read().Texts())
+	assert.Equal(t, testkit.Int(5), c.Read())
+}
+
+func TestAReadThatOptsInToTrackingFollowsAKeyThatHasMoved(t *testing.T) {
+	t.Parallel()
+	s := newShardedCluster(t).withProxy()
+	key := s.keyPerNode("k")[0]
+	c := s.dialTracking("OPTIN")
+	c.OK("SET", key, "v")
+	s.cluster.BeginMove(key, s.nodes[1]).Migrate(key)
+	for _, read := range []string{"GET " + key, "MULTI;GET " + key + ";EXEC"} {
+		replies := c.Pipeline(strings.Split("CLIENT CACHING YES;"+read, ";")...)
+		assert.Contains(t, replies[len(replies)-1], testkit.Bulk("v"))
+		assert.Equal(t, invalidateAll, c.Read(), "the new owner does not track it")
+	}
+}
