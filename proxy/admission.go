@@ -91,7 +91,7 @@ func (s *Server) admitsStrangers(node *backend.Node, arrived clock.Time) (bool, 
 		asked := clock.Now()
 		var reply []byte
 		if reply, a.err = node.Check(backend.Profile{}, cmdPing); a.err == nil && resp.HasCode(reply, "ERR nearcache") {
-			a.err = backend.NotReadyError(node.Addr, reply)
+			a.err = backend.RefusalError(node.Addr, reply)
 		}
 		if a.err != nil {
 			a.failed = clock.Now()

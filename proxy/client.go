@@ -18,7 +18,7 @@ const (
 	closePatience = 30 * time.Second
 	// handshakePatience is how long a client that is turned away may take over TLS, to be told why.
 	handshakePatience = 3 * time.Second
-	// lingerTime is how long a closed client's further bytes are read and thrown away. Closing a
+	// lingerTime is the least time for which a closed client's further bytes are read. Closing a
 	// socket with unread bytes resets it, and the client might lose its last replies.
 	lingerTime = 200 * time.Millisecond
 	// At shutdown, what has been received is what comes without a gap of drainQuiet, within drainTime.
@@ -160,8 +160,23 @@ func (c *client) close(farewell []byte) {
 	}
 	c.outbox.empty(closePatience)
 	if !c.left && c.outbox.CloseWrite() == nil {
-		_ = c.outbox.SetReadDeadline(time.Now().Add(lingerTime))
-		_, _ = io.Copy(io.Discard, c.outbox)
+		c.linger()
 	}
 	_ = c.outbox.Close()
+}
+
+// linger throws the client's further bytes away, until it leaves or has taken all that the kernel held for it.
+func (c *client) linger() {
+	held, progress := 0, time.Now()
+	for time.Since(progress) < closePatience {
+		_ = c.outbox.SetReadDeadline(time.Now().Add(lingerTime))
+		_, err := io.Copy(io.Discard, c.outbox)
+		left := c.outbox.Undelivered()
+		if left == 0 || !errors.Is(err, os.ErrDeadlineExceeded) {
+			return
+		}
+		if left != held {
+			held, progress = left, time.Now()
+		}
+	}
 }

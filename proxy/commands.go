@@ -34,7 +34,7 @@ func (c *commands) learn(node *backend.Node, login backend.Login) error {
 	case err != nil && backend.FailureOf(err) != backend.Refused:
 		return err
 	case backend.Transient(reply):
-		return backend.NotReadyError(node.Addr, reply)
+		return backend.RefusalError(node.Addr, reply)
 	case err == nil && !resp.IsError(reply):
 		c.table.Store(command.NewTable(reply))
 	}

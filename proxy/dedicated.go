@@ -25,7 +25,7 @@ func (s *session) toRelayAt(node *backend.Node, c *call) {
 	s.tally.Forwarded++
 	for !s.ending {
 		if s.relay == nil {
-			conn, err := node.Dedicate(s.Profile)
+			conn, err := node.Dedicate(s.Profile, s.admitted)
 			if s.readClock(); err != nil {
 				s.relaying = false
 				s.refuse(c, err)
@@ -41,9 +41,16 @@ func (s *session) toRelayAt(node *backend.Node, c *call) {
 			s.wrote = !s.relay.add(&call{raw: s.table.Nudge(), spec: &answered}, true)
 		}
 		if s.relay.add(c, false) {
+			if c.spec.Verb == command.Quit {
+				s.end(nil)
+			}
 			return
 		}
-		s.dropRelay()
+		// A Setting came this way only for the relay's sake, and may be the login that replaces a lapsed one.
+		if s.dropRelay(); c.spec.Class == command.Setting && !s.ending {
+			s.check(c)
+			return
+		}
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"runtime/debug"
+	"slices"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -48,13 +49,19 @@ func (r *relay) stayPatient() bool {
 	defer r.mu.Unlock()
 	timeout, silent := r.srv.cfg.RedisTimeout, clock.Now()-r.active
 	switch {
-	case r.leaving, len(r.owed) > 0 && !r.owed[0].long && !r.streaming:
+	case r.leaving, len(r.owed) > 0 && !r.mayTakeLong() && !r.streaming:
 		return r.conn.Allow(timeout - silent)
 	case len(r.owed) == 0 && r.plain() && !r.pinned && silent > relayLinger:
 		r.phase = relayReleased
 		return false
 	}
 	return r.conn.Idle(timeout)
+}
+
+// mayTakeLong reports whether the next reply has no timeout. Redis runs all that it has read before it
+// answers any of it, unless a command blocks.
+func (r *relay) mayTakeLong() bool {
+	return r.owed[0].long || slices.ContainsFunc(r.owed, func(o owed) bool { return o.long && !o.spec.Blocks })
 }
 
 func (r *relay) collect(d *delivery) error {

@@ -107,6 +107,9 @@ func (s *session) check(c *call) {
 	}
 	reply, err := s.checkOnAnyNode(p, c.raw)
 	s.tally.Forwarded++
+	if err == nil && s.admitted && c.spec.Verb != command.Hello && resp.HasCode(reply, "NOAUTH") {
+		err = backend.RefusalError(s.nodes.Any().Addr, reply) // a password has been set since it came
+	}
 	if err != nil {
 		s.refuse(c, err)
 		return
@@ -136,7 +139,7 @@ func (s *session) checkOnAnyNode(p backend.Profile, raw []byte) (reply []byte, e
 // they must not run without, so the client is closed, as if it had lost Redis itself.
 func (s *session) refuse(c *call, err error) {
 	switch c.spec.Verb {
-	case command.Select, command.Multi, command.Watch, command.Reply, command.Tracking:
+	case command.Select, command.Reset, command.Multi, command.Watch, command.Reply, command.Tracking:
 		s.end(backend.Reply(err))
 	default:
 		if backend.FailureOf(err) == backend.Refused {

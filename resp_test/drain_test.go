@@ -137,3 +137,21 @@ func TestAProxyThatNeverReachedRedisExitsAtOnce(t *testing.T) {
 		assert.Zero(t, proxy.ExitCode(), name)
 	}
 }
+
+// Closing while the kernel still holds replies would let the client's next byte reset them away.
+func TestADrainDeliversItsRepliesToAClientThatWritesAgainBeforeItReads(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	proxy := testkit.StartProxy(t, redis.Addr, "--shutdown-timeout", endlessDrain)
+	c, value := proxy.Dial(), strings.Repeat("v", 2000)
+	c.OK("SET", "k", value)
+	const pairs = 400
+	c.Write(strings.Repeat("INCR n\r\nGET k\r\n", pairs))
+	testkit.Eventually(t, "all has run", func() bool { return redis.Calls("incr") == pairs })
+	proxy.Signal(syscall.SIGTERM)
+	waitUntilNotAccepting(t, proxy)
+	time.Sleep(time.Second) // a shorter pause can only hide the fault
+	_ = c.TryWrite("PING\r\n")
+	assert.Equal(t, pairs, strings.Count(c.ReadToEnd(), value))
+	assert.Zero(t, proxy.ExitCode())
+}

@@ -269,3 +269,24 @@ func TestTheTimeoutSparesCommandsThatAreMeantToWait(t *testing.T) {
 		})
 	}
 }
+
+func TestASlowScriptInAPipelinedTransactionHasNoTimeout(t *testing.T) {
+	t.Parallel()
+	c := testkit.StartProxy(t, testkit.StartRedis(t).Addr, "--redis-timeout", "1s").Dial()
+	const spin = "local from = redis.call('time')[1] while redis.call('time')[1] - from < 3 do end return 1"
+	require.Len(t, c.Pipeline("MULTI", "EXEC"), 2)
+	c.Write(testkit.Encode("MULTI") + testkit.Encode("EVAL", spin, "0") + testkit.Encode("EXEC"))
+	assert.Equal(t, "+OK\r\n+QUEUED\r\n*1\r\n:1\r\n", string(c.Read()+c.Read()+c.Read()))
+}
+
+func TestWhatFollowsAResetThatFailsDoesNotRunInTheOldDatabase(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	c := s.dialWith("SELECT", "5")
+	c.OK("SET", "k", "old")
+	s.relay.Refuse(true)
+	s.relay.Cut(func(sent string) bool { return !testkit.Lanes(sent) && !testkit.Link(sent) })
+	c.Write("RESET\r\nSET k new\r\nQUIT\r\n")
+	assert.Regexp(t, `^-ERR nearcache: .*\r\n$`, c.ReadToEnd())
+	assert.Equal(t, testkit.Bulk("old"), s.direct.Pipeline("SELECT 5", "GET k")[1])
+}

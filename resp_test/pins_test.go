@@ -102,7 +102,7 @@ func TestAPipelineNeverGetsALockThatAFlushFreedTogetherWithTheDataFromBefore(t *
 
 func TestAHitBetweenWritesIsReadAgainOnlyWithACommandAheadOfItThatIsTogetherWithIt(t *testing.T) {
 	t.Parallel()
-	s := newShardedCluster(t).withProxy()
+	s := newShardedCluster(t).withProxy("--lease", "10m")
 	c, tags := s.proxy.Dial(), s.keyPerNode("k")
 	keys := strings.NewReplacer("@", "{"+tags[0]+"}", "#", "{"+tags[1]+"}")
 	c.OK("MSET", keys.Replace("@data"), "v", keys.Replace("#data"), "v")

@@ -1,7 +1,11 @@
 package resp_test
 
 import (
+	"net/http"
+	"slices"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -66,4 +70,42 @@ func TestACommandForSeveralShardsFailsIfTheLoginOpensOnlySomeOfThem(t *testing.T
 			}
 		}
 	})
+}
+
+func TestAClientFromBeforeThePasswordRunsNothingOutsideItsTransactionOrDatabase(t *testing.T) {
+	t.Parallel()
+	for _, opening := range []string{"MULTI", "SELECT 1"} {
+		s := newScene(t)
+		s.client.OK("SET", "k", "old")
+		s.direct.OK("CONFIG", "SET", "requirepass", "secret")
+		s.client.Send(strings.Fields(opening)...)
+		assert.Regexp(t, `^-ERR nearcache: .*NOAUTH.*\r\n$`, s.client.ReadToEnd(), opening)
+	}
+}
+
+func TestAnHTTPClientWhoseUserIsDeletedIsToldToLogIn(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	redis.Do("ACL", "SETUSER", "app", "on", ">secret", "~*", "+@all")
+	c, login := testkit.StartHTTPProxy(t, redis.Addr).HTTP(), testkit.Basic("app", "secret")
+	require.Equal(t, http.StatusNotFound, c.Get("/cache/k", login).Status)
+	redis.Do("ACL", "DELUSER", "app")
+	assert.Equal(t, http.StatusUnauthorized, c.Get("/cache/other", login).Status)
+}
+
+func TestSoakANewPasswordIsTakenAfterTheDedicatedConnectionWasGivenUp(t *testing.T) {
+	if testkit.Soak(t, 0) == 0 {
+		t.Skip("waits for half a minute; make soak runs it")
+	}
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	proxy := testkit.StartProxy(t, redis.Addr)
+	c := loggedInWithOldPassword(t, proxy, []*testkit.Redis{redis}, "MULTI", "EXEC")
+	c.Do("GET_SHARD", "k")
+	time.Sleep(30 * time.Second)
+	testkit.Eventually(t, "Redis has lost the connection", func() bool {
+		return !slices.ContainsFunc(redis.Clients(), func(client testkit.Info) bool { return client["cmd"] == "exec" })
+	})
+	c.OK("AUTH", "app", "new")
+	c.OK("SET", "k", "v")
 }

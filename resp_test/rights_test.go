@@ -252,3 +252,24 @@ func TestAClientThatIsNamedAuthStaysLoggedIn(t *testing.T) {
 	assert.False(t, c.Do("HELLO", "2", "SETNAME", "auth").IsError())
 	assert.Equal(t, testkit.Bulk("auth"), c.Do("CLIENT", "GETNAME"))
 }
+
+func TestAnOptionEndsAtANULAsInRedis(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	s.direct.OK("ACL", "SETUSER", "app", "on", ">secret", "~app:*", "+@all")
+	s.cacheOld("k")
+	require.False(t, s.client.Do("HELLO", "2", "AUTH\x00x", "app", "secret").IsError())
+	assert.Regexp(t, "^-NOPERM", string(s.client.Do("GET", "k")))
+	s.client.OK("CLIENT", "REPLY", "ON\x00")
+	assert.Equal(t, testkit.Pong, s.client.Do("PING"))
+}
+
+func TestPasswordsThatRedisEchoesStayOutOfTheLog(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t, "--rename-command", "AUTH", "LOGIN")
+	proxy := testkit.StartHTTPProxy(t, "redis://:hunter2@"+redis.Addr, "--debug")
+	proxy.WaitForLog("unknown command")
+	proxy.HTTP().Get("/cache/k", testkit.Basic("ann", "hunter3"))
+	proxy.WaitForLog("an HTTP request failed")
+	assert.NotContains(t, proxy.Logs(), "hunter")
+}

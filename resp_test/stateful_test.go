@@ -232,3 +232,31 @@ func TestASubscriberThatPublishesToItselfInATransactionStaysInStep(t *testing.T)
 	s.client.Write(request)
 	assert.Regexp(t, `\r\nhi\r\n:1\r\n\+PONG\r\n\+OK\r\n\+OK\r\n$`, s.client.ReadToEnd(), "DSET's rewrite must meet DSET's reply")
 }
+
+func TestWaitCountsTheWritesOfAUserWhoMayRunLittleElse(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	replica := testkit.StartReplica(t, s.redis)
+	s.direct.OK("ACL", "SETUSER", "app", "on", ">secret", "~*", "+set", "+wait", "+@transaction")
+	c := s.dialWith("AUTH", "app", "secret")
+	c.Pipeline("MULTI", "SET k first", "EXEC")
+	s.direct.OK("SET", "k", "second")
+	untilReply(t, s.direct, testkit.Int(1), "WAIT", "1", "100")
+
+	replica.Freeze()
+	defer replica.Thaw()
+	c.OK("SET", "k", "third")
+	assert.Equal(t, testkit.Int(0), c.Do("WAIT", "1", "50"))
+}
+
+func TestNothingRunsBehindAQuitOnADedicatedConnection(t *testing.T) {
+	t.Parallel()
+	s := newScene(t)
+	for range 50 {
+		c := s.proxy.Dial()
+		c.Write("MULTI\r\nEXEC\r\nQUIT\r\nINFO nearcache\r\nSET k v\r\n")
+		require.Equal(t, "+OK\r\n*0\r\n+OK\r\n", c.ReadToEnd())
+		c.Close()
+	}
+	assert.Zero(t, s.redis.Calls("set"))
+}

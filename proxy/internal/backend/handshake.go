@@ -104,23 +104,20 @@ func (h *handshake) verdict(addr string, replies [][]byte) error {
 	if refusal == nil && !eitherOK {
 		refusal = eitherRefusal
 	}
-	return refused(addr, refusal)
+	return RefusalError(addr, refusal)
 }
 
-// refused turns an error reply to a handshake into an Error.
-func refused(addr string, reply []byte) error {
+// RefusalError turns an error reply to a handshake into an Error: NotReady if it is Transient, else Refused.
+func RefusalError(addr string, reply []byte) error {
 	if !resp.IsError(reply) {
 		return nil
 	}
-	err := &Error{Addr: addr, Failure: Refused, Cause: errors.New(string(resp.Text(reply))), reply: reply}
+	err := &Error{Addr: addr, Failure: Refused, Cause: errors.New(resp.Complaint(reply)), reply: reply}
 	if Transient(reply) {
 		err.Failure = NotReady
 	}
 	return err
 }
-
-// NotReadyError returns the Error for a Transient reply.
-func NotReadyError(addr string, reply []byte) error { return refused(addr, reply) }
 
 // Transient reports whether reply says that Redis cannot serve now, but will. The last of these
 // comes from a node that is itself a nearcache.

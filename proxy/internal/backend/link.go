@@ -58,7 +58,7 @@ func (n *Node) openLink() (*Lane, error) {
 	}
 	var refusal error
 	for _, reply := range h.replies[:needed] {
-		if refusal = refused(n.Addr, reply); refusal != nil {
+		if refusal = RefusalError(n.Addr, reply); refusal != nil {
 			break
 		}
 	}

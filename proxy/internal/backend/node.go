@@ -167,7 +167,7 @@ func (l *Lane) connect(identity *Identity) (*Conn, error) {
 		l.retire() // it serves those who wait, and the next lane tries again
 	default:
 		l.disown()
-		n.noteRefusal(refused(n.Addr, reply))
+		n.noteRefusal(RefusalError(n.Addr, reply))
 	}
 	return conn, nil
 }

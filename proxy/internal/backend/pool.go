@@ -219,11 +219,16 @@ type Dedicated struct {
 	Node *Node
 }
 
-// Dedicate opens a connection that is set up for p. The caller must Close it.
-func (n *Node) Dedicate(p Profile) (*Dedicated, error) {
+// Dedicate opens a connection that is set up for p, and that is logged in if the client has been
+// admitted. The caller must Close it.
+func (n *Node) Dedicate(p Profile, admitted bool) (*Dedicated, error) {
 	var h handshake
 	h.adopt(p)
-	h.add(cmdHello, optional) // something must be asked to learn that Redis has taken the connection
+	if admitted {
+		h.add(cmdHello, loggedIn)
+	} else {
+		h.add(cmdHello, optional) // something must be asked to learn that Redis has taken the connection
+	}
 	c, err := n.connect(&h)
 	if err != nil {
 		return nil, err

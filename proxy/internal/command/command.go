@@ -205,6 +205,9 @@ func (t *Table) Nudge() []byte {
 	if t.Since72() {
 		return resp.Command("PUBLISH", "nearcache:wait", "")
 	}
+	if t.specs["hello"].Known {
+		return resp.Command("HELLO") // a refused command would not count, and no ACL refuses this one
+	}
 	return resp.Command("PING")
 }
 

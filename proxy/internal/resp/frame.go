@@ -83,9 +83,16 @@ func Field(frame []byte, name string) []byte {
 	return nil
 }
 
-// Is reports whether arg is word, which is given in lower case, in any letter case.
+// Complaint returns the text of an error without the arguments that Redis echoes, so that it can be logged.
+func Complaint(reply []byte) string {
+	text, _, _ := bytes.Cut(Text(reply), []byte(", with args beginning with"))
+	return string(text)
+}
+
+// Is reports whether Redis takes arg for the option word: in any letter case, and up to a NUL.
 func Is(arg []byte, word string) bool {
-	return len(arg) == len(word) && bytes.EqualFold(arg, []byte(word))
+	n := len(word)
+	return (len(arg) == n || len(arg) > n && arg[n] == 0) && bytes.EqualFold(arg[:n], []byte(word))
 }
 
 // AppendHeader appends a line such as "*3\r\n" or ":7\r\n".

@@ -90,6 +90,14 @@ func (c *Conn) TryWrite(p []byte) int {
 	return c.out.n
 }
 
+// Undelivered returns how many written bytes a reset of a TCP connection would lose, or 0 where that is not known.
+func (c *Conn) Undelivered() (n int) {
+	if _, isTCP := c.Conn.(*net.TCPConn); isTCP {
+		_ = c.raw.Control(func(fd uintptr) { n = unacknowledged(fd) })
+	}
+	return n
+}
+
 // CloseWrite tells the peer that nothing more will come.
 func (c *Conn) CloseWrite() (err error) {
 	if closed := c.raw.Control(func(fd uintptr) { err = syscall.Shutdown(int(fd), syscall.SHUT_WR) }); closed != nil {

@@ -14,3 +14,5 @@ func result(n int, err error) (int, syscall.Errno) {
 	errno, _ := errors.AsType[syscall.Errno](err)
 	return n, errno
 }
+
+func unacknowledged(uintptr) int { return 0 }

@@ -57,7 +57,7 @@ func (t *Topology) identify() error {
 	case backend.Transient(reply):
 		// HELLO is answered even then, and tells the mode.
 		if hello, _ := seed.Ask("HELLO"); string(resp.Text(resp.Field(hello, "mode"))) != "standalone" {
-			return backend.NotReadyError(seed.Addr, reply)
+			return backend.RefusalError(seed.Addr, reply)
 		}
 	case !resp.IsError(reply):
 		return t.setSlots(seed, reply)

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
@@ -110,7 +111,7 @@ func (c *conn) ask(r *http.Request, args ...string) (reply []byte, refusal *resp
 	reply, refusal = c.session.do(r, args)
 	if refusal == errBackend {
 		// The response gives no cause, since its reader may not have logged in.
-		c.server.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", string(reply))
+		c.server.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", resp.Complaint(reply))
 	}
 	return reply, refusal
 }

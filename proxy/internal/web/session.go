@@ -90,6 +90,10 @@ func verdict(reply []byte) *response {
 	if len(reply) > 0 && reply[0] != '-' {
 		return nil
 	}
+	// A login that worked for an earlier request has been taken away.
+	if _, cause, found := bytes.Cut(reply, []byte("login or settings: ")); found {
+		reply = append([]byte("-"), cause...)
+	}
 	for _, v := range verdicts {
 		if bytes.HasPrefix(reply, []byte(v.prefix)) {
 			return v.refusal
