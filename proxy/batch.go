@@ -71,6 +71,7 @@ const (
 	sent                 // waiting for its reply, and with a fill if it has one
 	cached               // expected to hit, once the ops before it are done
 	joined               // waiting for the same fill as another read
+	behind               // a read to be sent again, once the ops before it are done
 	done
 )
 
@@ -179,7 +180,7 @@ func (s *session) settleBatch() {
 // not, that read and all after it, which are reads too, must be forwarded, and resolve reports false.
 func (s *session) resolve(planned clock.Time) bool {
 	for i := s.writes; i < len(s.ops); i++ {
-		if o := &s.ops[i]; o.way == done || s.resolveOne(o, i == 0, planned) {
+		if o := &s.ops[i]; o.way == done || o.way != behind && s.resolveOne(o, i == 0, planned) {
 			continue
 		}
 		for ; i < len(s.ops); i++ {

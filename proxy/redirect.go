@@ -2,7 +2,9 @@ package proxy
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -23,8 +25,9 @@ const (
 )
 
 var (
-	errSlotMoving = errors.New("the key's slot is being moved and the command was not run; try again")
-	replyAborted  = [...][]byte{[]byte("*-1\r\n"), []byte("_\r\n")}
+	errSlotMoving  = errors.New("the key's slot is being moved and the command was not run; try again")
+	errUnconfirmed = errors.New("the script was answered with a redirect that the node does not repeat")
+	replyAborted   = [...][]byte{[]byte("*-1\r\n"), []byte("_\r\n")}
 )
 
 // redirected follows a Cluster's redirect, and reports whether the op is to be sent again.
@@ -39,9 +42,7 @@ func (s *session) redirected(o *op, t *tries) bool {
 	for i := o.at; i < o.end; i++ { // within a transaction, it is the reply to a queued command
 		reply := o.part.Reply(i)
 		if o.spec.Script && resp.HasCode(reply, "MOVED ", "ASK ") {
-			var err error
-			if reply, err = s.probe(o); err != nil {
-				o.reply = backend.UnknownOutcome(err)
+			if reply = s.confirm(o); reply == nil {
 				break
 			}
 		}
@@ -67,16 +68,25 @@ func (s *session) redirected(o *op, t *tries) bool {
 	return false
 }
 
-// probe asks o's node again, with o's keys but no script. A redirect that a script made up would
-// otherwise have it run twice, and send everyone's commands and logins to an address of its choice.
-func (s *session) probe(o *op) ([]byte, error) {
+// confirm returns the redirect that o's node gives for o's keys without the script, or nil. One that a
+// script made up would otherwise have it run twice, and send everyone's logins to an address of its choice.
+func (s *session) confirm(o *op) []byte {
+	_, slot := s.nodes.Place(o.query.Key)
+	if o.query.Key == nil || !resp.HasCode(o.reply, fmt.Sprintf("MOVED %d ", slot), fmt.Sprintf("ASK %d ", slot)) {
+		return nil
+	}
 	_, args, _, _, _ := redcon.ReadNextCommand(o.raw, nil)
 	args[1] = nil
 	p := backend.Profile{Login: s.Login}
 	if o.asking {
 		p.Extras = [][]byte{cmdAsking}
 	}
-	return o.node.Check(p, resp.AppendCommand(nil, args[:3+len(o.spec.Keys(nil, args))]...))
+	reply, err := o.node.Check(p, resp.AppendCommand(nil, args[:3+len(o.spec.Keys(nil, args))]...))
+	if err == nil && resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN ") {
+		return reply
+	}
+	o.reply = backend.UnknownOutcome(cmp.Or(err, errUnconfirmed))
+	return nil
 }
 
 // fixStreamEnds replaces each $ of an XREAD by the ID that it stands for now. Sent again after a redirect,
@@ -114,7 +124,7 @@ func (s *session) rereadBehind() {
 	resent := map[string]bool{}
 	for i := range s.ops {
 		o := &s.ops[i]
-		read := o.way == done && o.part != nil && o.spec.Pure && len(resent) > 0
+		read := (o.way == done || o.way == cached) && o.part != nil && o.spec.Pure && len(resent) > 0
 		if !read && o.way != forward {
 			continue
 		}
@@ -122,7 +132,10 @@ func (s *session) rereadBehind() {
 		if read && !slices.ContainsFunc(keys, func(key []byte) bool { return resent[string(key)] }) {
 			continue
 		}
-		o.again()
+		// Sent side by side, to two nodes, the two could change places again.
+		if o.again(); read && i >= s.writes {
+			o.way = behind
+		}
 		for _, key := range keys {
 			resent[string(key)] = true
 		}

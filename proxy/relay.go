@@ -183,24 +183,12 @@ func (r *relay) await(owed int) {
 	r.send()
 	r.mu.Lock()
 	if r.blocked() && !r.client.left {
-		defer r.leaveWithClient(r.active + blockedAfter)()
+		defer r.client.watch(r.conn.CloseWrite)()
 	}
 	for (len(r.owed) > owed || r.passing) && r.phase == relayOpen && !r.streaming {
 		r.changed.Wait()
 	}
 	r.mu.Unlock()
-}
-
-// leaveWithClient tells Redis if the client leaves before stop is called, but not before the given time:
-// the client may only have closed its side, behind commands that are still to be sent once a prompt reply is in.
-func (r *relay) leaveWithClient(notBefore clock.Time) (stop func()) {
-	var leave *time.Timer
-	stopWatching := r.client.watch(func() { leave = time.AfterFunc(notBefore-clock.Now(), r.conn.CloseWrite) })
-	return func() {
-		if stopWatching(); leave != nil {
-			leave.Stop()
-		}
-	}
 }
 
 // keep makes the relay carry all of the client's commands from now on.

@@ -273,7 +273,7 @@ func (s *session) flush() {
 	s.exchange()
 	s.settleBatch()
 	s.readClock()
-	if !s.resolve(planned) {
+	for !s.resolve(planned) {
 		s.exchange()
 	}
 	s.emit()

@@ -1,10 +1,8 @@
 package resp_test
 
 import (
-	"net"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -47,24 +45,4 @@ func TestAClientWhoseCommandGetsNoReplyCanLeave(t *testing.T) {
 	testkit.Eventually(t, "it has a dedicated connection", func() bool { return dedicated() == "1" })
 	leaver.Close()
 	testkit.Eventually(t, "that is closed", func() bool { return dedicated() == "0" })
-}
-
-func TestAClientThatClosesItsSideBehindAPopThatNeedNotWaitLosesNoCommand(t *testing.T) {
-	t.Parallel()
-	s := newScene(t)
-	// A stall of the machine looks like a pop that waits, so one whole pipeline is enough.
-	testkit.Eventually(t, "the whole pipeline is answered", func() bool {
-		c := s.proxy.Dial()
-		defer c.Close()
-		s.direct.Do("RPUSH", "jobs", "job")
-		gate := s.relay.Hold(testkit.FromRedis, testkit.Sent("BLPOP", "jobs"))
-		c.Write("BLPOP jobs 0\r\nFLUSHDB\r\nINCR done\r\n")
-		conn, isTCP := c.Conn.(*net.TCPConn)
-		require.True(t, isTCP)
-		require.NoError(t, conn.CloseWrite())
-		gate.WaitCaught()
-		time.Sleep(10 * time.Millisecond)
-		gate.Release()
-		return strings.HasSuffix(c.ReadToEnd(), "job\r\n+OK\r\n:1\r\n")
-	})
 }

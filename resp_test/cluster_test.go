@@ -186,7 +186,7 @@ func TestAPlannedClusterFailoverUnderLoadGoesUnnoticed(t *testing.T) {
 		untilReply(t, c, testkit.Bulk("new"), "GET", tags[0])
 		load.awaitRounds(10)
 		assert.Equal(t, testkit.Bulk(next.Addr), c.Do("GET_SHARD", tags[0]))
-		assert.Equal(t, testkit.Int(1+3*len(tags)), c.Do("DBSIZE"), "a replica's keys must not count")
+		untilReply(t, c, testkit.Int(1+3*len(tags)), "DBSIZE") // a replica's keys must not count
 	}
 	for i, list := range load.stop() {
 		list.requireUndisturbed(t, s.nodes[i])

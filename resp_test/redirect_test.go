@@ -18,8 +18,12 @@ func TestAScriptsOwnErrorIsNoRedirect(t *testing.T) {
 	stranger := testkit.StartRelay(t, testkit.StartRedis(t).Addr)
 	target := s.nodes[0].Do("CLUSTER", "KEYSLOT", key).Text() + " " + stranger.Addr
 	const script = "redis.call('incr', KEYS[1]) return redis.error_reply(ARGV[1])"
-	for i, text := range []string{"TRYAGAIN rate limited", "MOVED " + target, "ASK " + target} {
-		assert.Equal(t, text, c.Do("EVAL", script, "1", key, text).Text())
+	for i, text := range []string{"TRYAGAIN rate limited", "MOVED away", "MOVED " + target, "ASK " + target} {
+		want := text
+		if strings.HasSuffix(text, target) {
+			want = "outcome is unknown" // it could be a real one, for a move that has been called off since
+		}
+		assert.Contains(t, c.Do("EVAL", script, "1", key, text).Text(), want)
 		assert.Equal(t, text, c.Do("EVAL_RO", "return redis.error_reply(ARGV[1])", "0", text).Text())
 		assert.Equal(t, testkit.Int(i+1), c.Do("INCRBY", key, "0"), text)
 	}
@@ -62,17 +66,21 @@ func TestABlockedCommandFollowsItsSlotAnyNumberOfTimes(t *testing.T) {
 func TestAReadDoesNotOvertakeARedirectedReadOfItsKey(t *testing.T) {
 	t.Parallel()
 	s := newShardedCluster(t).withProxy("--redis-timeout", "1m")
-	c, tag := s.proxy.Dial(), "{"+s.keyPerNode("k")[0]+"}"
-	left, moved := tag+"left", tag+"moved"
-	c.OK("MSET", left, "1", moved, "1")
-	move := s.cluster.BeginMove(tag, s.nodes[1])
-	move.Migrate(moved)
-	c.Write(testkit.Encode("MGET", left, moved) + testkit.Encode("STRLEN", left))
-	testkit.Eventually(t, "the later read has run", func() bool { return s.nodes[0].Calls("strlen") > 0 })
-	require.Equal(t, testkit.OK, s.nodes[0].Do("SET", left, "22222"))
-	move.Finish()
-	assert.Equal(t, []string{"22222", "1"}, c.Read().Texts())
-	assert.Equal(t, testkit.Int(5), c.Read())
+	c, source := s.proxy.Dial(), s.nodes[0]
+	for name, later := range map[string]string{"getrange": "GETRANGE @left 0 -1", "mget": "MGET @left @cached"} {
+		tag := "{" + keyOwnedBy(t, c, source.Addr, name) + "}"
+		c.OK("MSET", tag+"left", "old", tag+"moved", "old", tag+"cached", "other")
+		awaitCachedGet(t, c, tag+"cached", testkit.Bulk("other"))
+		move := s.cluster.BeginMove(tag, s.nodes[1])
+		move.Migrate(tag + "moved")
+		before := source.Calls(name)
+		c.Write(strings.ReplaceAll("MGET @left @moved\r\n"+later+"\r\n", "@", tag))
+		testkit.Eventually(t, "the later read has run", func() bool { return source.Calls(name) > before })
+		require.Equal(t, testkit.OK, source.Do("SET", tag+"left", "new"))
+		move.Finish()
+		assert.Equal(t, []string{"new", "old"}, c.Read().Texts())
+		assert.Contains(t, c.Read(), testkit.Bulk("new"), later)
+	}
 }
 
 func TestAReadThatOptsInToTrackingFollowsAKeyThatHasMoved(t *testing.T) {

@@ -92,7 +92,7 @@ func TestOnShardsALargeCommandCannotCostOthersTheirLane(t *testing.T) {
 			for _, node := range s.nodes {
 				for _, client := range node.Clients() {
 					if client["name"] == "nearcache-lane" {
-						ids = append(ids, client["id"])
+						ids = append(ids, node.Addr+" "+client["id"])
 					}
 				}
 			}
@@ -103,7 +103,7 @@ func TestOnShardsALargeCommandCannotCostOthersTheirLane(t *testing.T) {
 			{"SET", keys[0], large}, {"MSET", keys[0], large, keys[1], "v"}, {"PUBLISH", "news", large}, {"KEYS", large},
 		} {
 			assert.True(t, s.proxy.Dial().Do(args...).IsError(), args[0])
-			assert.Equal(t, before, lanes(), args[0])
+			assert.ElementsMatch(t, before, lanes(), args[0])
 		}
 	})
 }

@@ -176,8 +176,10 @@ func TestWaitCountsTheClientsOwnWrites(t *testing.T) {
 func TestAClientThatLeavesDuringBLPOPTakesNothingWithIt(t *testing.T) {
 	t.Parallel()
 	for name, request := range map[string]string{
-		"alone":               "BLPOP list 0\r\n",
-		"with more behind it": "BLPOP list 0\r\nGET k\r\nLPOP list\r\n",
+		"alone":                  "BLPOP list 0\r\n",
+		"with QUIT behind it":    "BLPOP list 0\r\nQUIT\r\n",
+		"with a flush behind it": "BLPOP list 0\r\nFLUSHDB\r\n",
+		"with more behind it":    "BLPOP list 0\r\nGET k\r\nLPOP list\r\n",
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
