@@ -208,7 +208,11 @@ func (s *session) resolveOne(o *op, first bool, planned clock.Time) bool {
 		s.readClock()
 	}
 	hit, ok := s.recall(&o.query)
-	if !ok || fill == nil && hit.Filled > planned || fill != nil && !fill.Gave(hit) {
+	inTime := hit.Filled <= planned
+	if fill != nil {
+		inTime = fill.Gave(hit)
+	}
+	if !ok || !inTime {
 		return false
 	}
 	if o.way == cached {

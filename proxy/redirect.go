@@ -30,6 +30,8 @@ var (
 	replyAborted   = [...][]byte{[]byte("*-1\r\n"), []byte("_\r\n")}
 )
 
+func isRedirect(reply []byte) bool { return resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN ") }
+
 // redirected follows a Cluster's redirect, and reports whether the op is to be sent again.
 func (s *session) redirected(o *op, t *tries) bool {
 	if s.nodes.Kind != topology.Cluster {
@@ -82,7 +84,7 @@ func (s *session) confirm(o *op) []byte {
 		p.Extras = [][]byte{cmdAsking}
 	}
 	reply, err := o.node.Check(p, resp.AppendCommand(nil, args[:3+len(o.spec.Keys(nil, args))]...))
-	if err == nil && resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN ") {
+	if err == nil && isRedirect(reply) {
 		return reply
 	}
 	o.reply = backend.UnknownOutcome(cmp.Or(err, errUnconfirmed))

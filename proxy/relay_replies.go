@@ -209,7 +209,7 @@ func (st *connState) hideCluster(spec *command.Spec, reply []byte) []byte {
 	switch {
 	case spec.Verb == command.Hello:
 		return standaloneHello(reply)
-	case !resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN "):
+	case !isRedirect(reply):
 		return reply
 	case st.subscribed() && !st.RESP3 && !spec.Verb.Subscribes(): // a Cluster looks at the key first
 		return resp.Error("ERR Can't execute '" + spec.Name +

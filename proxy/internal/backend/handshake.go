@@ -112,7 +112,7 @@ func RefusalError(addr string, reply []byte) error {
 	if !resp.IsError(reply) {
 		return nil
 	}
-	err := &Error{Addr: addr, Failure: Refused, Cause: errors.New(resp.Complaint(reply)), reply: reply}
+	err := &Error{Addr: addr, Failure: Refused, Cause: errors.New(resp.WithoutEcho(string(resp.Text(reply)))), reply: reply}
 	if Transient(reply) {
 		err.Failure = NotReady
 	}

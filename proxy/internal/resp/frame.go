@@ -83,10 +83,10 @@ func Field(frame []byte, name string) []byte {
 	return nil
 }
 
-// Complaint returns the text of an error without the arguments that Redis echoes, so that it can be logged.
-func Complaint(reply []byte) string {
-	text, _, _ := bytes.Cut(Text(reply), []byte(", with args beginning with"))
-	return string(text)
+// WithoutEcho takes the arguments that Redis repeats, such as a password, out of an error's text.
+func WithoutEcho(text string) string {
+	text, _, _ = strings.Cut(text, ", with args")
+	return text
 }
 
 // Is reports whether Redis takes arg for the option word: in any letter case, and up to a NUL.

@@ -111,7 +111,7 @@ func (c *conn) ask(r *http.Request, args ...string) (reply []byte, refusal *resp
 	reply, refusal = c.session.do(r, args)
 	if refusal == errBackend {
 		// The response gives no cause, since its reader may not have logged in.
-		c.server.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", resp.Complaint(reply))
+		c.server.opts.Logger.Debug("an HTTP request failed", "command", args[0], "reply", resp.WithoutEcho(string(resp.Text(reply))))
 	}
 	return reply, refusal
 }

@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/gomodule/redigo/redis"
+
+	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
 var errUnknownMaster = errors.New("no such master")
@@ -166,8 +168,7 @@ func (s *source) warn(err error) {
 	if errors.Is(err, errUnknownMaster) {
 		trouble = "Sentinel does not know this master; set --sentinel-master to a name that SENTINEL MASTERS lists"
 	} else if _, refused := errors.AsType[redis.Error](err); refused {
-		// A server that does not know AUTH repeats its arguments.
-		detail, _, _ = strings.Cut(detail, ", with args")
+		detail = resp.WithoutEcho(detail)
 		trouble = "Sentinel refuses the proxy; check --sentinel-user, --sentinel-password and the user's rights"
 		if strings.HasPrefix(detail, "ERR unknown command") && !strings.Contains(detail, "AUTH") {
 			trouble = "this is not a Sentinel; give --sentinel a Sentinel's address, usually on port 26379"
