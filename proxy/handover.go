@@ -47,7 +47,7 @@ func (h *handover) EndOverlap() {
 	if s.tracks() {
 		// The invalidations of the other's last writes may still be on their way.
 		for _, node := range s.topology.Nodes() {
-			node.Doubt()
+			node.RequireFence()
 		}
 	} else {
 		s.cache.Flush()

@@ -132,15 +132,15 @@ func (s *Server) newHost() *session.Host {
 			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
-		Logins:    logins,
-		Strangers: access.Strangers{Logins: logins, OutlastOutage: cfg.Consistency == TTL},
-		Limits:    client.Limits{Buffer: cfg.ClientBufferLimit, Total: cfg.MaxMemoryClients, Logger: s.log},
-		Login:     &s.login, MaxClients: cfg.MaxClients, IdleTimeout: cfg.IdleTimeout,
+		Logins:          logins,
+		AnonymousAccess: access.AnonymousAccess{Logins: logins, OutlastOutage: cfg.Consistency == TTL},
+		Limits:          client.Limits{Buffer: cfg.ClientBufferLimit, Total: cfg.MaxMemoryClients, Logger: s.log},
+		Login:           &s.login, MaxClients: cfg.MaxClients, IdleTimeout: cfg.IdleTimeout,
 		Addr: s.Addr(), Version: cfg.Version, Consistency: string(cfg.Consistency), Started: time.Now(),
 	}
 	h.Strict.Store(cfg.Consistency == Strict)
 	if !s.ports.loopback() {
-		h.Strangers.WarnOpen = func() {
+		h.AnonymousAccess.WarnOpen = func() {
 			s.log.Warn("ANYONE WHO CAN REACH THIS PORT CAN USE REDIS: it asks for no password, and its protected mode "+
 				"cannot work through a proxy; set a password in Redis, or --bind 127.0.0.1", "addr", s.Addr().String())
 		}
@@ -155,7 +155,7 @@ func (s *Server) meetRedis() {
 	s.topology.Settle(ctx)
 	if m := s.topology.Current(); m != nil && m.Any().Up() {
 		_ = s.host.Commands.LearnAs(m.Any(), s.ownLogin()) // the first client tries again
-		_, _ = s.host.Strangers.Admitted(m.Any(), clock.Now())
+		_, _ = s.host.AnonymousAccess.Admitted(m.Any(), clock.Now())
 	}
 }
 
@@ -175,7 +175,7 @@ func (s *Server) keepHouse(ctx context.Context) {
 		}
 		if m := s.topology.Current(); m != nil && m.Any().Up() {
 			s.host.Commands.Refresh(m.Any(), s.ownLogin())
-			_, _ = s.host.Strangers.Admitted(m.Any(), 1) // asks once in all, for the sake of its warning
+			_, _ = s.host.AnonymousAccess.Admitted(m.Any(), 1) // asks once in all, for the sake of its warning
 		}
 	}
 }

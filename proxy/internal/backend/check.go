@@ -21,13 +21,13 @@ const maxChecks = 4 // connections on which logins and settings are checked at o
 var (
 	cmdReset = resp.Command("RESET")
 	// Where there is no RESET, as on Redis 6.0 and some hosted services, these do its work.
-	cmdPlainHello = resp.Command("HELLO", "2", "SETNAME", "")
-	cmdSelectZero = resp.Command("SELECT", "0")
-	cmdAsStranger = stranger.command()
+	cmdPlainHello  = resp.Command("HELLO", "2", "SETNAME", "")
+	cmdSelectZero  = resp.Command("SELECT", "0")
+	cmdAsAnonymous = anonymousLogin.command()
 )
 
-// stranger is a login that succeeds just when Redis serves clients that have not logged in.
-var stranger = Login{User: "default", Given: true}
+// anonymousLogin is a login that succeeds just when Redis serves clients that have not logged in.
+var anonymousLogin = Login{User: "default", Given: true}
 
 // Check runs one command on a pooled connection that is set up for p, and leaves no trace of it.
 // The command may be run twice.
@@ -83,7 +83,7 @@ func (n *Node) begin(c *Conn, commands [][]byte) ([][]byte, error) {
 	if !c.used {
 		replies, err := c.exchange(commands)
 		if err == nil && anonymous {
-			n.servesStrangers.Store(!resp.IsError(replies[0]))
+			n.servesAnonymous.Store(!resp.IsError(replies[0]))
 		}
 		return replies, err
 	}
@@ -100,9 +100,9 @@ func (n *Node) begin(c *Conn, commands [][]byte) ([][]byte, error) {
 	case !n.noReset.Load():
 		replies, err := c.exchange(append([][]byte{cmdReset}, commands...))
 		return replies[min(1, len(replies)):], err
-	case n.servesStrangers.Load():
-		replies, err := c.exchangeAfterLogin(append([][]byte{cmdAsStranger}, commands...))
-		n.servesStrangers.Store(err == nil)
+	case n.servesAnonymous.Load():
+		replies, err := c.exchangeAfterLogin(append([][]byte{cmdAsAnonymous}, commands...))
+		n.servesAnonymous.Store(err == nil)
 		return replies[min(1, len(replies)):], err
 	}
 	return nil, errSpent

@@ -85,9 +85,9 @@ func (n *Node) fence(since clock.Time, l, link *Lane) {
 	}
 }
 
-// Doubt makes sure that no entry of this node is served that a change before now has outdated.
-func (n *Node) Doubt() {
+// RequireFence makes sure that no entry of this node is served that a change before now has outdated.
+func (n *Node) RequireFence() {
 	if link := n.link.Load(); link != nil {
-		link.Source.Doubt()
+		link.Source.RequireFence()
 	}
 }

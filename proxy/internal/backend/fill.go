@@ -12,7 +12,7 @@ import (
 // A lane has tracking on with OPTIN, so Redis tracks nothing that it reads. A fill has its key watched
 // in one of three ways:
 //
-//   - by a prefix that Redis broadcasts to the link, if one covers the key (steward.go);
+//   - by a prefix that Redis broadcasts to the link, if one covers the key (monitor.go);
 //   - else singly, within the budget, by CLIENT CACHING before the fill's PTTL;
 //   - or singly by a PTTL on a side lane, if the lane itself cannot opt in (side.go).
 

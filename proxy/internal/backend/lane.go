@@ -10,7 +10,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
-	"github.com/nearcache/nearcache/proxy/internal/watch"
+	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
 
 type laneState int32
@@ -40,11 +40,11 @@ type Lane struct {
 	long  bool // it may be held up for any time, so it gets no heartbeat
 
 	// Of a link.
-	tracks   bool            // it is an invalidation link
-	refused  bool            // Redis refused its login, or tracking
-	redirect string          // the id under which Redis knows it, or "" if Redis cannot redirect to it
-	prefixes *watch.Prefixes // what Redis broadcasts to it
-	noRole   atomic.Bool     // Redis refuses it HELLO
+	tracks   bool               // it is an invalidation link
+	refused  bool               // Redis refused its login, or tracking
+	redirect string             // the id under which Redis knows it, or "" if Redis cannot redirect to it
+	prefixes *tracking.Prefixes // what Redis broadcasts to it
+	noRole   atomic.Bool        // Redis refuses it HELLO
 
 	// For fills: see fill.go, side.go and touch.go.
 	identity              *Identity

@@ -8,7 +8,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
-	"github.com/nearcache/nearcache/proxy/internal/watch"
+	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
 
 // refusalPause is how long a node that refused tracking is left before it is asked again.
@@ -76,7 +76,7 @@ func (n *Node) openLink(own Login) (*Lane, error) {
 	}
 
 	link := n.newLane()
-	link.Source, link.owns, link.prefixes = cache.NewSource(nil, nil), true, new(watch.Prefixes)
+	link.Source, link.owns, link.prefixes = cache.NewSource(nil, nil), true, new(tracking.Prefixes)
 	link.Source.Prove(sent)
 	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {
@@ -88,7 +88,7 @@ func (n *Node) openLink(own Login) (*Lane, error) {
 		link.tryRedirect(string(resp.Text(h.replies[id])))
 	}
 	if n.opts.Cache.On() && refusal == nil {
-		n.startSteward(link, h.replies[rights], h.replies[hello])
+		n.startTrackingMonitor(link, h.replies[rights], h.replies[hello])
 	}
 	if former := n.link.Swap(link); former != nil {
 		former.Close()

@@ -19,7 +19,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
-	"github.com/nearcache/nearcache/proxy/internal/watch"
+	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
 
 // Options are the settings that all nodes share.
@@ -62,7 +62,7 @@ type Node struct {
 
 	checks          chan struct{}
 	noReset         atomic.Bool // the node does not know RESET
-	servesStrangers atomic.Bool // it last served a connection that had not logged in
+	servesAnonymous atomic.Bool // it last served a connection that had not logged in
 
 	link             atomic.Pointer[Lane]
 	tried            chan struct{} // closed once the first link has been tried
@@ -72,7 +72,7 @@ type Node struct {
 	// Of the proxy's own login: whether Redis refused it the last time, and has ever accepted it.
 	loginRefused, loginWorked atomic.Bool
 
-	budget        *watch.Budget
+	budget        *tracking.Budget
 	touches       touches
 	mayAskRights  atomic.Bool // the proxy's own user may run ACL GETUSER
 	rightsChanges atomic.Uint64
@@ -102,7 +102,7 @@ func NewNode(addr string, opts Options) *Node {
 	n.markTried = sync.OnceFunc(func() { close(n.tried) })
 	n.pool = n.newPool()
 	opts.Cache.Lose(n.nowhere)
-	n.budget, n.touches.wake = watch.NewBudget(opts.Budget), make(chan struct{}, 1)
+	n.budget, n.touches.wake = tracking.NewBudget(opts.Budget), make(chan struct{}, 1)
 	n.running.Go(n.keepLink)
 	n.running.Go(n.keepTouching)
 	return n
@@ -189,7 +189,7 @@ func (l *Lane) connect(identity *Identity) (*Conn, error) {
 	if asProxy {
 		h.add(own.command(), optional)
 		if !p.Login.Given {
-			p.Login = stranger
+			p.Login = anonymousLogin
 		}
 	}
 	h.add(resp.Command("CLIENT", "SETNAME", "nearcache-lane"), optional)

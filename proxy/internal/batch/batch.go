@@ -50,7 +50,7 @@ type Shared struct {
 	Lanes int
 
 	large         largeReplies
-	apart         apartLanes
+	exclusive     exclusiveLanes
 	warnedOfMoved atomic.Bool
 }
 
@@ -86,7 +86,7 @@ type Batch struct {
 	long      bool // some op is meant to run long
 	blocking  bool // the last op may wait without end
 	dedicated bool
-	apart     int // which of the lanes apart it has, from 1, or 0; beyond lanesApart, one that closes after it
+	exclusive int // which of the exclusive lanes it has, from 1, or 0; beyond exclusiveLaneCount, one that closes after it
 	pending   writes.Pending
 	pins      []pin
 	mgetKeys  []mgetKey
@@ -191,7 +191,7 @@ func (b *Batch) AddReply(frame []byte) {
 func (b *Batch) Run() []Op {
 	b.dedicated = b.dedicated || b.sender.LanesRefused
 	if b.expectsLargeReply() {
-		b.goApart()
+		b.takeExclusiveLane()
 	}
 	b.ReadClock()
 	planned := b.now
@@ -202,7 +202,7 @@ func (b *Batch) Run() []Op {
 	for !b.resolve(planned) {
 		b.exchange()
 	}
-	b.leaveApart()
+	b.releaseExclusiveLane()
 	if b.dedicated {
 		b.recordTransactions()
 	}
@@ -255,7 +255,7 @@ func (b *Batch) Abandon() {
 		}
 	}
 	b.unpin(nil)
-	b.leaveApart()
+	b.releaseExclusiveLane()
 	if b.pending.Widest() != command.NoEffect {
 		b.shared.Cache.Flush()
 	}

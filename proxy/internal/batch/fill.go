@@ -13,7 +13,7 @@ import (
 )
 
 func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join) (f *cache.Fill, joined bool) {
-	if r.Long || b.dedicated || b.apart > lanesApart || !b.sender.Identity.MayFill(o.Spec, b.now) {
+	if r.Long || b.dedicated || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(o.Spec, b.now) {
 		b.sender.Tally.Skipped[stats.Untracked]++
 		return nil, false
 	}

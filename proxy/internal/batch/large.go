@@ -15,10 +15,10 @@ const (
 	largeReply = 256 << 10
 	// largeMemory is how long a command stays known for its large reply.
 	largeMemory = time.Hour
-	// lanesApart is the number of lanes, for each identity, for requests that are kept away from the others.
-	lanesApart = 4
-	// apartPatience is how long a batch waits for one of them, before it opens another for itself.
-	apartPatience = 100 * time.Millisecond
+	// exclusiveLaneCount is the number of lanes, for each identity, for requests that are kept away from the others.
+	exclusiveLaneCount = 4
+	// exclusivePatience is how long a batch waits for one of them, before it opens another for itself.
+	exclusivePatience = 100 * time.Millisecond
 )
 
 // largeReplies remembers which commands on which keys have had large replies. It is a fixed table without
@@ -28,11 +28,11 @@ type largeReplies struct {
 	hashes [1024]atomic.Uint64
 }
 
-// apartLanes lends each of the lanes apart to one batch at a time, so that a reply which closes it is that batch's own.
-type apartLanes struct {
+// exclusiveLanes lends each of the exclusive lanes to one batch at a time, so that a reply which closes it is that batch's own.
+type exclusiveLanes struct {
 	once  sync.Once
 	inUse chan struct{} // has an element for each that is taken
-	taken [lanesApart]atomic.Bool
+	taken [exclusiveLaneCount]atomic.Bool
 	extra atomic.Int64 // how many have been opened for a single batch
 }
 
@@ -69,45 +69,45 @@ func (b *Batch) expectsLargeReply() bool {
 	return false
 }
 
-// goApart gives the batch connections that no other uses, until leaveApart.
-func (b *Batch) goApart() {
-	if b.apart > 0 || b.dedicated {
+// takeExclusiveLane gives the batch connections that no other uses, until releaseExclusiveLane.
+func (b *Batch) takeExclusiveLane() {
+	if b.exclusive > 0 || b.dedicated {
 		return
 	}
-	lanes := &b.shared.apart
-	lanes.once.Do(func() { lanes.inUse = make(chan struct{}, lanesApart) })
+	lanes := &b.shared.exclusive
+	lanes.once.Do(func() { lanes.inUse = make(chan struct{}, exclusiveLaneCount) })
 	select {
 	case lanes.inUse <- struct{}{}:
-	case <-time.After(apartPatience):
-		b.apart = lanesApart + int(lanes.extra.Add(1))
+	case <-time.After(exclusivePatience):
+		b.exclusive = exclusiveLaneCount + int(lanes.extra.Add(1))
 		return
 	}
 	free := 0
 	for !lanes.taken[free].CompareAndSwap(false, true) {
-		free = (free + 1) % lanesApart
+		free = (free + 1) % exclusiveLaneCount
 	}
-	b.apart = 1 + free
+	b.exclusive = 1 + free
 }
 
-func (b *Batch) leaveApart() {
+func (b *Batch) releaseExclusiveLane() {
 	switch {
-	case b.apart > lanesApart:
+	case b.exclusive > exclusiveLaneCount:
 		for _, r := range b.requests {
 			r.node.ForgetLane(&b.sender.Identity.Identity, b.laneNumber(false))
 		}
-	case b.apart > 0:
-		b.shared.apart.taken[b.apart-1].Store(false)
-		<-b.shared.apart.inUse
+	case b.exclusive > 0:
+		b.shared.exclusive.taken[b.exclusive-1].Store(false)
+		<-b.shared.exclusive.inUse
 	}
-	b.apart = 0
+	b.exclusive = 0
 }
 
 // laneNumber chooses among an identity's lanes. Redis closes a connection whose reply passes its
 // client-output-buffer-limit, so reads, which can be sent again, do not share one with others' writes.
 func (b *Batch) laneNumber(long bool) int {
 	switch {
-	case b.apart > 0:
-		return 2*b.shared.Lanes + b.apart
+	case b.exclusive > 0:
+		return 2*b.shared.Lanes + b.exclusive
 	case long:
 		return backend.LongLane
 	case b.writes > 0:

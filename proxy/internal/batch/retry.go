@@ -39,7 +39,7 @@ func (b *Batch) reschedule(t *tries) bool {
 		t.losses++
 		b.dedicated = b.dedicated || b.sender.LanesRefused
 		if t.suspect {
-			b.goApart()
+			b.takeExclusiveLane()
 		}
 	}
 	if redirected {
@@ -69,7 +69,7 @@ func (b *Batch) failed(o *Op, trailingRead bool, t *tries) bool {
 		b.sender.LanesRefused = true
 		o.again()
 		return true
-	case failure == backend.Lost && written && b.apart > 0: // its own reply may be what Redis will not send
+	case failure == backend.Lost && written && b.exclusive > 0: // its own reply may be what Redis will not send
 		b.shared.large.note(o.Spec.Name, o.query.Key)
 	case failure == backend.Lost && t.losses < maxLosses && (!written || trailingRead):
 		t.suspect = t.suspect || written

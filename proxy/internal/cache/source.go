@@ -44,9 +44,9 @@ func Trusted() *Source {
 // Prove records that a PING sent at the given time was answered.
 func (s *Source) Prove(sent clock.Time) { raise(&s.proven, sent) }
 
-// Doubt records that a command through this proxy may have changed keys that it does not name. A read that
+// RequireFence records that a command through this proxy may have changed keys that it does not name. A read that
 // comes later gets a hit only once the source's children are proven since now. Until then that costs nothing.
-func (s *Source) Doubt() { raise(&s.due, clock.Now()) }
+func (s *Source) RequireFence() { raise(&s.due, clock.Now()) }
 
 // Due returns the time since which the source must be proven, for a read that had arrived by now.
 func (s *Source) Due(now clock.Time) clock.Time {

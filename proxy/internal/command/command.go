@@ -154,8 +154,8 @@ type Spec struct {
 	Script  bool // it can answer with any error at all
 	// Standalone means that a Redis which is no Cluster accepts this ClusterOnly command, to no effect.
 	Standalone bool
-	// Pins means that it may leave state on its connection that the proxy does not follow.
-	Pins bool
+	// MakesSticky means that it may leave state on its connection that the proxy does not follow.
+	MakesSticky bool
 
 	arity   int // as Redis gives it: -n means at least n
 	keys    []keySpec

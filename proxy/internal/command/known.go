@@ -72,7 +72,7 @@ func (t *Table) addKnown() {
 
 func (t *Table) addPlain() {
 	plain := func(s *Spec) {
-		s.Class, s.Pins, s.Blocks = Plain, false, false
+		s.Class, s.MakesSticky, s.Blocks = Plain, false, false
 		if !s.Known {
 			s.Effect, s.Long = NoEffect, false
 		}
@@ -92,7 +92,7 @@ func (t *Table) addPlain() {
 		plain(s)
 		s.Effect, s.Long = NoEffect, true
 	})
-	t.family("cluster", func(s *Spec) { s.Verb, s.Pins = ClusterOnly, false })
+	t.family("cluster", func(s *Spec) { s.Verb, s.MakesSticky = ClusterOnly, false })
 	t.each("cluster|info cluster|slots cluster|shards cluster|nodes", pure)
 	t.each(`eval evalsha eval_ro evalsha_ro fcall fcall_ro keys sort sort_ro migrate flushall flushdb`, func(s *Spec) {
 		plain(s)
@@ -112,10 +112,10 @@ func (t *Table) addPlain() {
 
 func (t *Table) addStateful() {
 	class := func(c Class) func(*Spec) {
-		return func(s *Spec) { s.Class, s.Effect, s.Pins, s.Long = c, NoEffect, false, false }
+		return func(s *Spec) { s.Class, s.Effect, s.MakesSticky, s.Long = c, NoEffect, false, false }
 	}
 	for _, s := range t.specs["client"].subs {
-		s.Pins = true // NO-EVICT and its like change the connection
+		s.MakesSticky = true // NO-EVICT and its like change the connection
 	}
 	t.each("auth hello select reset client|setname client|getname client|setinfo client|no-touch client|capa", class(Setting))
 	t.each("client|unpause script|kill function|kill function|stats", class(Urgent))
@@ -126,8 +126,8 @@ func (t *Table) addStateful() {
 		class(Plain)(s)
 		s.Pure = true
 	})
-	t.each("monitor", func(s *Spec) { s.Effect, s.Pins = NoEffect, false })
-	t.each("wait waitaof", func(s *Spec) { s.Long, s.Blocks, s.Pins, s.Effect = true, true, true, NoEffect })
+	t.each("monitor", func(s *Spec) { s.Effect, s.MakesSticky = NoEffect, false })
+	t.each("wait waitaof", func(s *Spec) { s.Long, s.Blocks, s.MakesSticky, s.Effect = true, true, true, NoEffect })
 	// Libraries try out subcommands of CLIENT as they connect. One that Redis does not list can only fail.
 	if t.specs["client"].subs["id"] != nil && t.specs["client"].subs["id"].Known {
 		class(Urgent)(t.specs["client"])
@@ -215,7 +215,7 @@ func (t *Table) ensure(name string) *Spec {
 	parentName, subName, isSub := strings.Cut(name, "|")
 	parent := t.specs[parentName]
 	if parent == nil {
-		parent = &Spec{Name: parentName, Effect: unknown.Effect, Long: true, Pins: true}
+		parent = &Spec{Name: parentName, Effect: unknown.Effect, Long: true, MakesSticky: true}
 		t.specs[parentName] = parent
 	}
 	if !isSub {

@@ -61,12 +61,12 @@ type Mode struct {
 	Tracking [][]byte
 	// Monitoring means that Redis sends a line for every command that it runs.
 	Monitoring bool
-	// Pinned means that a command may have left state on a connection that the proxy does not follow.
-	Pinned bool
+	// Sticky means that a command may have left state on a connection that the proxy does not follow.
+	Sticky bool
 }
 
 // spoils reports whether a connection that was used in this mode is unfit for any other client.
-func (m *Mode) spoils() bool { return !m.Admitted || m.Pinned || m.Monitoring || m.Tracking != nil }
+func (m *Mode) spoils() bool { return !m.Admitted || m.Sticky || m.Monitoring || m.Tracking != nil }
 
 // NewSet returns a Set that has no connection yet. moved is told, on any goroutine, of each shard channel
 // that Redis has unsubscribed because its slot has left the node.

@@ -87,9 +87,9 @@ func TestAConnectionStaysWithAClientThatHasStateOnIt(t *testing.T) {
 	s.GiveBack(func(*backend.Node) bool { return true })
 	assert.Len(t, s.Nodes(), 1)
 
-	pinned := admitted(backend.Profile{})
-	pinned.Pinned = true
-	s.SetMode(pinned)
+	sticky := admitted(backend.Profile{})
+	sticky.Sticky = true
+	s.SetMode(sticky)
 	s.GiveBack(noState)
 	assert.Len(t, s.Nodes(), 1)
 

@@ -175,7 +175,7 @@ func (s *session) beforeBlocking() {
 	s.batch.ReadClock()
 	if s.conn != nil {
 		s.batch.Block()
-		s.card.blocked.Store(s.last.Blocks)
+		s.clientInfo.blocked.Store(s.last.Blocks)
 	}
 }
 
@@ -229,7 +229,7 @@ func first(keys [][]byte) []byte {
 // chooseConnection takes the batch off the shared lanes if c cannot use one.
 func (s *session) chooseConnection(c *command.Call) {
 	class := c.Spec.Class
-	shares := class == command.Cacheable || class == command.Plain && !s.pinned
+	shares := class == command.Cacheable || class == command.Plain && !s.sticky
 	if !shares || s.stateful() || len(c.Raw) >= largeCommand {
 		s.batch.Dedicate()
 	}

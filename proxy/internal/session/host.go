@@ -18,9 +18,9 @@ import (
 // Host is what the sessions of one proxy share. Its exported fields are set before the first client comes.
 type Host struct {
 	batch.Shared
-	Logins    *access.Logins
-	Strangers access.Strangers
-	Limits    client.Limits
+	Logins          *access.Logins
+	AnonymousAccess access.AnonymousAccess
+	Limits          client.Limits
 	// Login is the proxy's own.
 	Login       *backend.OwnLogin
 	MaxClients  int

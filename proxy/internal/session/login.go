@@ -64,7 +64,7 @@ func (s *session) admit() (*topology.Map, error) {
 	if err != nil || s.Settings.Admitted {
 		return nodes, err
 	}
-	s.Settings.Admitted, err = s.host.Strangers.Admitted(nodes.Any(), s.Settings.Arrived)
+	s.Settings.Admitted, err = s.host.AnonymousAccess.Admitted(nodes.Any(), s.Settings.Arrived)
 	if !s.Settings.Admitted {
 		s.Settings.Arrived = clock.Now() // Redis lets it in as soon as the password is taken away
 	}

@@ -99,7 +99,7 @@ func (s *session) listClients(reply []byte, filter clientFilter) []byte {
 
 func (s *session) matchClients(filter clientFilter) []*session {
 	return slices.DeleteFunc(s.host.clients.all(), func(other *session) bool {
-		return other.card.killed.Load() || other == s && filter.skipMe || !filter.matches(other.describe())
+		return other.clientInfo.killed.Load() || other == s && filter.skipMe || !filter.matches(other.describe())
 	})
 }
 
@@ -121,7 +121,7 @@ func (s *session) killClients(args [][]byte) func(reply []byte) []byte {
 			return reply
 		}
 		for _, other := range victims {
-			other.card.killed.Store(true)
+			other.clientInfo.killed.Store(true)
 			if other == s {
 				s.end(nil)
 			} else {
@@ -138,7 +138,7 @@ func (s *session) killClients(args [][]byte) func(reply []byte) []byte {
 // unblock sends CLIENT UNBLOCK to each dedicated connection of the client that it names.
 func (s *session) unblock(c *command.Call) {
 	var ids map[*backend.Node]string
-	if other := s.host.clients.find(c.Args[2]); other != nil && other.card.blocked.Load() {
+	if other := s.host.clients.find(c.Args[2]); other != nil && other.clientInfo.blocked.Load() {
 		ids = other.Dedicated.RedisIDs()
 	}
 	if len(ids) == 0 {

@@ -29,8 +29,8 @@ func (s *session) flush() {
 		s.out = s.Dedicated.AppendPushes(s.out, nil, 0)
 	}
 	ops := b.Run()
-	if s.card.blocked.Load() {
-		s.card.blocked.Store(false)
+	if s.clientInfo.blocked.Load() {
+		s.clientInfo.blocked.Store(false)
 	}
 	dedicated := b.Dedicated()
 	s.pushesHeld = s.pushesHeld || dedicated

@@ -37,7 +37,7 @@ type session struct {
 	seated bool         // guarded by clients.mu
 	batch.Sender
 	state
-	card card
+	clientInfo clientInfo
 
 	guard    resp.Guard
 	first    []byte // the command that redcon read
@@ -72,8 +72,8 @@ var rounds = sync.Pool{New: func() any { return new(round) }}
 func (h *Host) newSession(conn *client.Conn) *session {
 	s := &session{host: h, conn: conn, sampleIn: 1, sampleStep: 1}
 	s.Dedicated = dedicated.NewSet(&h.spares, conn, s.resubscribe)
-	s.card.born = clock.Now()
-	s.Settings.Arrived = s.card.born
+	s.clientInfo.born = clock.Now()
+	s.Settings.Arrived = s.clientInfo.born
 	s.showState()
 	s.guard.LockedOut = s.lockedOut
 	return s

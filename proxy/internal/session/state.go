@@ -25,9 +25,9 @@ type state struct {
 	caching    []byte        // its CLIENT CACHING, to go before the next command
 	monitoring *backend.Node // where it has sent MONITOR
 	subscribed *backend.Node // one of the nodes where it has subscriptions
-	// pinned means that a command may have left state that is not followed here, so that all but
+	// sticky means that a command may have left state that is not followed here, so that all but
 	// cacheable reads take the dedicated connections.
-	pinned bool
+	sticky bool
 
 	silenced, skipsThis, skipsNext bool // by CLIENT REPLY
 }
@@ -64,7 +64,7 @@ func (s *session) giveBack() {
 	}
 	s.Dedicated.GiveBack(func(node *backend.Node) bool {
 		// A task that is waiting may be to keep the connection.
-		return s.LanesRefused && !s.Dedicated.LoginKept() || s.card.hasTasks.Load() ||
+		return s.LanesRefused && !s.Dedicated.LoginKept() || s.clientInfo.hasTasks.Load() ||
 			s.tx != nil && s.tx.Node == node || slices.Contains(s.watchedNodes(), node)
 	})
 }
@@ -74,16 +74,16 @@ func changesState(spec *command.Spec) bool {
 	switch spec.Verb {
 	case command.Reply, command.Tracking, command.Monitor, command.Pause, command.Unpause:
 		return true
-	case command.Caching: // its tracking has pinned the client already
+	case command.Caching: // its tracking has made the client sticky already
 		return false
 	default:
-		return spec.Class == command.Setting || pins(spec)
+		return spec.Class == command.Setting || makesSticky(spec)
 	}
 }
 
-// pins reports whether a command may leave state on its connection that is not followed here.
-func pins(spec *command.Spec) bool {
-	return spec.Pins || !spec.Known && spec.Class == command.Dedicated
+// makesSticky reports whether a command may leave state on its connection that is not followed here.
+func makesSticky(spec *command.Spec) bool {
+	return spec.MakesSticky || !spec.Known && spec.Class == command.Dedicated
 }
 
 // follow has the reply to c change the state, whether it comes at once or within that of EXEC.
@@ -123,7 +123,7 @@ func (s *session) follow(c *command.Call) {
 // apply records a command that Redis has accepted.
 func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 	s.Settings.Apply(spec.Verb, args)
-	s.pinned = s.pinned || pins(spec)
+	s.sticky = s.sticky || makesSticky(spec)
 	switch spec.Verb {
 	case command.Reply:
 		on := resp.Is(args[2], "on")
@@ -143,7 +143,7 @@ func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 	case command.Unpause:
 		s.host.Writes.Unpause()
 	case command.Reset:
-		s.state = state{pinned: s.pinned}
+		s.state = state{sticky: s.sticky}
 		s.Dedicated.ForgetSubscriptions()
 	default:
 	}
@@ -152,8 +152,8 @@ func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 // shareMode tells the dedicated connections of a change in the state.
 func (s *session) shareMode() {
 	s.Dedicated.SetMode(dedicated.Mode{
-		Settings: s.Settings, Tracking: s.tracking, Monitoring: s.monitoring != nil, Pinned: s.pinned,
+		Settings: s.Settings, Tracking: s.tracking, Monitoring: s.monitoring != nil, Sticky: s.sticky,
 	})
-	s.Unwaited.Frozen = s.pinned
+	s.Unwaited.Frozen = s.sticky
 	s.showState()
 }

@@ -87,7 +87,7 @@ func (s *session) anchor(target *session) int64 {
 	done := make(chan struct{})
 	hold := func() {
 		defer close(done)
-		target.pinned = true
+		target.sticky = true
 		target.shareMode()
 		if !slices.Contains(target.Dedicated.Nodes(), node) {
 			target.addHidden(node, cmdPing)

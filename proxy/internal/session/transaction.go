@@ -37,9 +37,9 @@ type transaction struct {
 	subscribes bool                  // its reply may have more elements than it declares
 	rewrites   []func([]byte) []byte // one for each command that Redis has queued
 
-	refused bool // Redis has not accepted the MULTI, and runs the commands one by one
-	doomed  bool // the client has been given an error that aborts it
-	apart   bool // its keys are not together
+	refused   bool // Redis has not accepted the MULTI, and runs the commands one by one
+	doomed    bool // the client has been given an error that aborts it
+	crossSlot bool // its keys are not together
 }
 
 func (s *session) multi(c *command.Call) {
@@ -49,7 +49,7 @@ func (s *session) multi(c *command.Call) {
 		t.Node, t.Fixed = node, true
 	} else if s.watches != nil {
 		t.Node, t.Fixed, t.Asking = s.watches[0].node, true, s.watches[0].asking
-		t.apart = len(s.watchedNodes()) > 1
+		t.crossSlot = len(s.watchedNodes()) > 1
 	}
 	onReply(c, func(reply []byte) []byte {
 		t.refused = resp.IsError(reply)
@@ -64,7 +64,7 @@ func (s *session) multi(c *command.Call) {
 
 func (s *session) addQueued(c *command.Call, keys [][]byte) {
 	s.batch.AddTo(&s.tx.Transaction, c, first(keys))
-	if s.tx.Open() || s.stateful() || s.pinned || len(c.Raw) >= largeCommand {
+	if s.tx.Open() || s.stateful() || s.sticky || len(c.Raw) >= largeCommand {
 		s.batch.Dedicate()
 	}
 }
@@ -75,7 +75,7 @@ func (s *session) queue(c *command.Call) {
 	s.keys = route.Keys(nodes, c, s.keys[:0])
 	ends := spec.Verb == command.Exec && len(c.Args) == 1
 	plain := (spec.Class == command.Plain || spec.Class == command.Cacheable) && s.mayQueue(spec) && s.fitsTransaction(spec, s.keys)
-	if !plain && (!ends || t.subscribes || t.apart) {
+	if !plain && (!ends || t.subscribes || t.crossSlot) {
 		s.flush() // what follows depends on whether the MULTI was accepted
 	}
 	s.keepOrder(s.keys, false)
@@ -94,7 +94,7 @@ func (s *session) queue(c *command.Call) {
 		t.doomed = true
 		s.queueInstead(backend.Reply(errNotQueueable))
 	case !s.fitsTransaction(spec, s.keys):
-		t.apart = true
+		t.crossSlot = true
 		s.queueInstead(resp.Queued)
 	default:
 		s.queueAccepted(c, s.keys)
@@ -117,7 +117,7 @@ func (s *session) mayQueue(spec *command.Spec) bool {
 	case !nodes.Sharded():
 		return true
 	case spec.Class == command.Setting:
-		return !s.pinned && s.tracking == nil && !s.listening() // other connections would not follow
+		return !s.sticky && s.tracking == nil && !s.listening() // other connections would not follow
 	}
 	return spec.Spread < command.AllSame && !verb.Subscribes() &&
 		verb != command.Scan && verb != command.Tracking && verb != command.Monitor && verb != command.Stream
@@ -196,13 +196,13 @@ func (s *session) queueAccepted(c *command.Call, keys [][]byte) {
 func (s *session) exec(c *command.Call) {
 	t := s.tx
 	t.Moved = t.Moved || s.watchHasMoved()
-	subscribes := t.subscribes && !t.doomed && !t.apart && !t.Moved
+	subscribes := t.subscribes && !t.doomed && !t.crossSlot && !t.Moved
 	if subscribes && t.stateful { // its results cannot be told apart, so the state is lost from sight
 		s.openTunnel(t.Node, t.effect)
 		s.pipe(c)
 		return
 	}
-	if t.apart || t.Moved {
+	if t.crossSlot || t.Moved {
 		s.batch.AddTo(&t.Transaction, &command.Call{Raw: batch.Doom, Spec: command.Harmless}, nil).Hidden = true
 	}
 	spec := *c.Spec
@@ -233,7 +233,7 @@ func (s *session) executed(t *transaction, reply []byte) []byte {
 	switch {
 	case t.doomed && resp.HasCode(reply, "EXECABORT"):
 		return reply
-	case t.apart && !t.Moved:
+	case t.crossSlot && !t.Moved:
 		s.warnOfCrossSlot("exec")
 		return route.CrossSlot
 	case t.Moved: // nobody can say that the watched keys are unchanged

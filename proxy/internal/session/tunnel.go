@@ -26,7 +26,7 @@ func (s *session) openTunnel(node *backend.Node, effect command.Effect) {
 	s.send()
 	t, keeper := &tunnel{node: node}, s.host.Writes
 	t.widen(effect)
-	s.pinned, s.tunnel, s.tx = true, t, nil
+	s.sticky, s.tunnel, s.tx = true, t, nil
 	s.shareMode()
 	t.lane = s.Dedicated.Tunnel(node, func() {
 		var pending writes.Pending

@@ -14,7 +14,7 @@ import (
 )
 
 // WAIT and WAITAOF count the writes of the connection that they are sent on, and a client's earlier writes
-// went over others. From its first WAIT on, a client is pinned. The writes before that are covered in one of two ways:
+// went over others. From its first WAIT on, a client is sticky. The writes before that are covered in one of two ways:
 //
 //   - a command moves the dedicated connection up to the node's present offset (command.Table.Nudge);
 //   - where that is refused or is not replicated, Redis's answer is lowered to what can be shown.
@@ -56,7 +56,7 @@ func (s *session) nudge(nodes []*backend.Node) bool {
 		return false
 	}
 	moved := true
-	s.pinned = true // or the connections would be given back
+	s.sticky = true // or the connections would be given back
 	s.shareMode()
 	for _, node := range nodes {
 		s.addHidden(node, s.batch.Table.Nudge()).Rewrite = func(reply []byte) []byte {

@@ -75,7 +75,7 @@ func (k *Keeper) Settle(p *Pending) {
 		k.Identities.RightsChanged()
 	case k.Tracked:
 		for _, node := range p.nodes {
-			node.Doubt()
+			node.RequireFence()
 		}
 	case p.ran == command.AnyKeys:
 		for _, node := range p.nodes {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
-	"github.com/nearcache/nearcache/proxy/internal/watch"
+	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
 
 const (
@@ -23,9 +23,9 @@ var (
 	cmdTrackNothing = resp.Command("CLIENT", "TRACKING", "ON", "OPTIN")
 )
 
-// steward keeps what the proxy costs a node within bounds, for as long as one link lasts. It reads
+// trackingMonitor keeps what the proxy costs a node within bounds, for as long as one link lasts. It reads
 // the node's INFO, and chooses the prefixes that the node broadcasts.
-type steward struct {
+type trackingMonitor struct {
 	node    *Node
 	link    *Lane
 	mayInfo bool
@@ -38,64 +38,64 @@ type steward struct {
 	writesPerReview int64
 }
 
-// startSteward takes the link's replies to ACL GETUSER and HELLO. It returns when the node has been
+// startTrackingMonitor takes the link's replies to ACL GETUSER and HELLO. It returns when the node has been
 // surveyed once, so that the first fill finds the right budget.
-func (n *Node) startSteward(link *Lane, ownUser, hello []byte) {
+func (n *Node) startTrackingMonitor(link *Lane, ownUser, hello []byte) {
 	n.mayAskRights.Store(!resp.HasCode(ownUser, "NOPERM", "NOAUTH", "ERR unknown"))
-	s := &steward{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo)}
-	s.unfiltered = n.opts.Track && broadcastsToAnyone(hello)
-	s.survey()
-	if !s.mayInfo && n.opts.Track && n.link.Load() == nil {
+	m := &trackingMonitor{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo)}
+	m.unfiltered = n.opts.Track && broadcastsToAnyone(hello)
+	m.survey()
+	if !m.mayInfo && n.opts.Track && n.link.Load() == nil {
 		n.opts.Logger.Info("the user in --redis may not run INFO, so the tracking budget covers only this process, "+
 			"and Redis's eviction does not see hits; give it +info", "node", n.Addr)
 	}
-	n.running.Go(s.run)
+	n.running.Go(m.run)
 }
 
-func (s *steward) run() {
-	ticker := time.NewTicker(watch.ReviewInterval)
+func (m *trackingMonitor) run() {
+	ticker := time.NewTicker(tracking.ReviewInterval)
 	defer ticker.Stop()
 	for {
 		select {
-		case <-s.link.closed:
+		case <-m.link.closed:
 			return
-		case <-s.node.budget.Due():
-			time.Sleep(s.surveyed + surveyPause - clock.Now())
-			s.survey()
+		case <-m.node.budget.Due():
+			time.Sleep(m.surveyed + surveyPause - clock.Now())
+			m.survey()
 		case <-ticker.C:
-			if clock.Now()-s.surveyed >= surveyInterval-watch.ReviewInterval/2 {
-				s.survey()
+			if clock.Now()-m.surveyed >= surveyInterval-tracking.ReviewInterval/2 {
+				m.survey()
 			}
-			s.reviewPrefixes()
+			m.reviewPrefixes()
 		}
 	}
 }
 
-func (s *steward) survey() { s.node.budget.Measure(s.askUsage) }
+func (m *trackingMonitor) survey() { m.node.budget.Measure(m.askUsage) }
 
-func (s *steward) askUsage() (watch.Usage, bool) {
-	if !s.mayInfo {
-		return watch.Usage{}, false
+func (m *trackingMonitor) askUsage() (tracking.Usage, bool) {
+	if !m.mayInfo {
+		return tracking.Usage{}, false
 	}
-	reply := s.link.Do(cmdInfo, 1).Reply(0)
+	reply := m.link.Do(cmdInfo, 1).Reply(0)
 	if reply == nil || resp.IsError(reply) {
-		s.mayInfo = reply == nil || Transient(reply)
-		return watch.Usage{}, false
+		m.mayInfo = reply == nil || Transient(reply)
+		return tracking.Usage{}, false
 	}
 	info := serverInfo(resp.Text(reply))
-	usage := watch.Usage{
+	usage := tracking.Usage{
 		MaxMemory: info.number("maxmemory"), Trackers: info.number("tracking_clients"),
 		Keys: info.number("tracking_total_keys"), Items: info.number("tracking_total_items"),
 	}
 	policy := info.field("maxmemory_policy")
-	s.node.touches.evictsByUse.Store(usage.MaxMemory > 0 && (strings.HasSuffix(policy, "-lru") || strings.HasSuffix(policy, "-lfu")))
-	s.node.touches.singly.Store(info.number("cluster_enabled") == 1)
+	m.node.touches.evictsByUse.Store(usage.MaxMemory > 0 && (strings.HasSuffix(policy, "-lru") || strings.HasSuffix(policy, "-lfu")))
+	m.node.touches.singly.Store(info.number("cluster_enabled") == 1)
 
 	now, changes := clock.Now(), info.number("rdb_changes_since_last_save")
-	if s.surveyed > 0 && changes >= s.changes { // a save sets it back
-		s.writesPerReview = int64(float64(changes-s.changes) * float64(watch.ReviewInterval) / float64(now-s.surveyed))
+	if m.surveyed > 0 && changes >= m.changes { // a save sets it back
+		m.writesPerReview = int64(float64(changes-m.changes) * float64(tracking.ReviewInterval) / float64(now-m.surveyed))
 	}
-	s.surveyed, s.changes = now, changes
+	m.surveyed, m.changes = now, changes
 	return usage, info.field("tracking_total_keys") != ""
 }
 
@@ -115,15 +115,15 @@ func (i serverInfo) number(name string) int64 {
 
 // reviewPrefixes keeps to one order: a prefix covers keys only after Redis has accepted it, and its
 // entries are dropped before Redis is told to end it.
-func (s *steward) reviewPrefixes() {
-	prefixes := s.link.prefixes
+func (m *trackingMonitor) reviewPrefixes() {
+	prefixes := m.link.prefixes
 	before := prefixes.Len()
 	if !prefixes.InUse() {
 		return
 	}
-	var change watch.Change
-	if s.hearsOfAllKeys() {
-		change = prefixes.Review(clock.Now(), s.node.opts.Cache.HitWorth(), s.writesPerReview)
+	var change tracking.Change
+	if m.hearsOfAllKeys() {
+		change = prefixes.Review(clock.Now(), m.node.opts.Cache.HitWorth(), m.writesPerReview)
 	} else {
 		change = prefixes.Abandon()
 	}
@@ -133,7 +133,7 @@ func (s *steward) reviewPrefixes() {
 	var commands []byte
 	count := 1
 	if change.Restart || before == 0 { // Redis changes the mode only while tracking is off
-		s.node.dropBroadcast()
+		m.node.dropBroadcast()
 		commands, count = append(commands, cmdTrackingOff...), 2
 	}
 	if len(change.Add) == 0 {
@@ -145,18 +145,18 @@ func (s *steward) reviewPrefixes() {
 		}
 		commands = resp.AppendCommand(commands, args...)
 	}
-	r := s.link.Do(commands, count)
+	r := m.link.Do(commands, count)
 	prefixes.Confirm(clock.Now(), r.Err == nil && !resp.IsError(r.Reply(0)) && !resp.IsError(r.Reply(count-1)))
 }
 
 // hearsOfAllKeys asks each time, since a right can be taken away.
-func (s *steward) hearsOfAllKeys() bool {
-	n := s.node
-	if s.unfiltered {
+func (m *trackingMonitor) hearsOfAllKeys() bool {
+	n := m.node
+	if m.unfiltered {
 		return true
 	}
 	if n.mayAskRights.Load() {
-		reply := s.link.Do(n.opts.Login.Current().askRights(), 1).Reply(0)
+		reply := m.link.Do(n.opts.Login.Current().askRights(), 1).Reply(0)
 		if reply == nil || Transient(reply) {
 			return false
 		}
@@ -164,8 +164,8 @@ func (s *steward) hearsOfAllKeys() bool {
 			return true
 		}
 	}
-	if !s.warned {
-		s.warned = true
+	if !m.warned {
+		m.warned = true
 		n.opts.Logger.Warn("the tracking budget is spent, and no further keys are cached; to cache them by prefix, "+
 			"give the user in --redis the rights %R~* and +acl|getuser", "node", n.Addr)
 	}

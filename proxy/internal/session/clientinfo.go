@@ -12,8 +12,8 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/command"
 )
 
-// card is what other sessions may know of one, for CLIENT LIST and its kin, and how they reach it.
-type card struct {
+// clientInfo is what other sessions may know of one, for CLIENT LIST and its kin, and how they reach it.
+type clientInfo struct {
 	born     clock.Time
 	lastUsed atomic.Int64
 	lastSpec atomic.Pointer[command.Spec]
@@ -38,9 +38,9 @@ type shownState struct {
 func (s *session) id() int64 { return s.host.clients.firstID + int64(s.Number) }
 
 func (s *session) noteUse(spec *command.Spec) {
-	s.card.lastUsed.Store(int64(s.batch.Now()))
-	if s.card.lastSpec.Load() != spec {
-		s.card.lastSpec.Store(spec)
+	s.clientInfo.lastUsed.Store(int64(s.batch.Now()))
+	if s.clientInfo.lastSpec.Load() != spec {
+		s.clientInfo.lastSpec.Store(spec)
 	}
 }
 
@@ -55,28 +55,28 @@ func (s *session) showState() {
 	if shown.tracking {
 		shown.redirect = s.redirect.shown
 	}
-	s.card.mu.Lock()
-	defer s.card.mu.Unlock()
-	s.card.shown = shown
+	s.clientInfo.mu.Lock()
+	defer s.clientInfo.mu.Unlock()
+	s.clientInfo.shown = shown
 }
 
 // describe returns the fields of the session's line in CLIENT LIST. Any goroutine may call it.
 func (s *session) describe() map[string]string {
-	s.card.mu.Lock()
-	shown := s.card.shown
-	s.card.mu.Unlock()
+	s.clientInfo.mu.Lock()
+	shown := s.clientInfo.shown
+	s.clientInfo.mu.Unlock()
 	channels, patterns, shardChannels := s.Dedicated.Subscriptions()
 	seconds := func(since clock.Time) string { return strconv.Itoa(int((clock.Now() - since).Seconds())) }
 	fields := map[string]string{
 		"id": strconv.FormatInt(s.id(), 10), "fd": "-1", "events": "r", "cmd": "NULL", "resp": "2",
 		"addr": shownAddr(s.conn.RemoteAddr(), s.conn.LocalAddr()), "laddr": shownAddr(s.conn.LocalAddr(), s.conn.LocalAddr()),
 		"name": shown.profile.Name, "user": shown.profile.Login.UserName(), "db": strconv.Itoa(shown.profile.DB),
-		"age": seconds(s.card.born), "idle": seconds(max(s.card.born, clock.Time(s.card.lastUsed.Load()))),
+		"age": seconds(s.clientInfo.born), "idle": seconds(max(s.clientInfo.born, clock.Time(s.clientInfo.lastUsed.Load()))),
 		"sub": strconv.Itoa(channels), "psub": strconv.Itoa(patterns), "ssub": strconv.Itoa(shardChannels),
 		"multi": strconv.Itoa(shown.queued), "watch": strconv.Itoa(shown.watched), "redir": strconv.FormatInt(shown.redirect, 10),
 		"lib-name": shown.profile.LibName, "lib-ver": shown.profile.LibVersion,
 	}
-	if spec := s.card.lastSpec.Load(); spec != nil && spec.Name != "" {
+	if spec := s.clientInfo.lastSpec.Load(); spec != nil && spec.Name != "" {
 		fields["cmd"] = spec.Name
 	}
 	if shown.profile.RESP3 {
@@ -84,7 +84,7 @@ func (s *session) describe() map[string]string {
 	}
 	flags := ""
 	for i, set := range []bool{
-		shown.monitoring, channels+patterns+shardChannels > 0, shown.queued >= 0, s.card.blocked.Load(),
+		shown.monitoring, channels+patterns+shardChannels > 0, shown.queued >= 0, s.clientInfo.blocked.Load(),
 		shown.tracking, s.conn.LocalAddr().Network() == "unix", shown.profile.NoTouch,
 	} {
 		if set {
@@ -104,22 +104,22 @@ func shownAddr(addr, local net.Addr) string {
 
 // later has the session run a task on its own goroutine, between two commands and outside any transaction.
 func (s *session) later(task func()) {
-	s.card.mu.Lock()
-	s.card.tasks = append(s.card.tasks, task)
-	s.card.mu.Unlock()
-	s.card.hasTasks.Store(true)
+	s.clientInfo.mu.Lock()
+	s.clientInfo.tasks = append(s.clientInfo.tasks, task)
+	s.clientInfo.mu.Unlock()
+	s.clientInfo.hasTasks.Store(true)
 	s.conn.Wake()
 }
 
 func (s *session) runTasks() {
-	if !s.card.hasTasks.Load() || s.tx != nil {
+	if !s.clientInfo.hasTasks.Load() || s.tx != nil {
 		return
 	}
-	s.card.hasTasks.Store(false)
-	s.card.mu.Lock()
-	tasks := s.card.tasks
-	s.card.tasks = nil
-	s.card.mu.Unlock()
+	s.clientInfo.hasTasks.Store(false)
+	s.clientInfo.mu.Lock()
+	tasks := s.clientInfo.tasks
+	s.clientInfo.tasks = nil
+	s.clientInfo.mu.Unlock()
 	for _, task := range tasks {
 		task()
 	}

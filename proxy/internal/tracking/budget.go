@@ -1,7 +1,7 @@
-// Package watch decides how one Redis node is to watch the keys that are cached: singly, while a
+// Package tracking decides how one Redis node is to watch the keys that are cached: singly, while a
 // Budget of its memory lasts, and after that by the Prefixes whose hits outweigh their writes.
 // It does not talk to Redis.
-package watch
+package tracking
 
 import (
 	"cmp"

@@ -10,9 +10,9 @@ import (
 
 var cmdPing = resp.Command("PING")
 
-// Strangers knows whether Redis serves a connection that has not logged in. A lane that was let in
+// AnonymousAccess knows whether Redis serves a connection that has not logged in. A lane that was let in
 // once stays so when a password is set, so a yes is remembered no longer than a login.
-type Strangers struct {
+type AnonymousAccess struct {
 	Logins *Logins
 	// OutlastOutage lets the last yes stand while Redis is away, as entries do in ttl mode.
 	OutlastOutage bool
@@ -27,40 +27,40 @@ type Strangers struct {
 }
 
 // Admitted reports whether a client that arrived at the given time is served without a login.
-func (s *Strangers) Admitted(node *backend.Node, arrived clock.Time) (bool, error) {
+func (a *AnonymousAccess) Admitted(node *backend.Node, arrived clock.Time) (bool, error) {
 	came := clock.Now()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.asked >= arrived {
-		return s.open, nil
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.asked >= arrived {
+		return a.open, nil
 	}
-	stands := s.open && s.OutlastOutage
+	stands := a.open && a.OutlastOutage
 	if stands && !node.Up() {
 		return true, nil
 	}
-	if s.failed < came { // otherwise we have just waited for a failure
-		s.ask(node)
+	if a.failed < came { // otherwise we have just waited for a failure
+		a.ask(node)
 	}
-	if s.err != nil && !stands {
-		return false, s.err
+	if a.err != nil && !stands {
+		return false, a.err
 	}
-	if s.open && s.WarnOpen != nil {
-		s.WarnOpen()
-		s.WarnOpen = nil
+	if a.open && a.WarnOpen != nil {
+		a.WarnOpen()
+		a.WarnOpen = nil
 	}
-	return s.open, nil
+	return a.open, nil
 }
 
-func (s *Strangers) ask(node *backend.Node) {
+func (a *AnonymousAccess) ask(node *backend.Node) {
 	asked := clock.Now()
-	reply, err := s.Logins.Check(node, backend.Profile{}, cmdPing)
+	reply, err := a.Logins.Check(node, backend.Profile{}, cmdPing)
 	if err == nil && resp.HasCode(reply, "ERR nearcache") {
 		err = backend.RefusalError(node.Addr, reply)
 	}
-	s.err = err
+	a.err = err
 	if err != nil {
-		s.failed = clock.Now()
+		a.failed = clock.Now()
 		return
 	}
-	s.asked, s.open = asked, !resp.HasCode(reply, "NOAUTH")
+	a.asked, a.open = asked, !resp.HasCode(reply, "NOAUTH")
 }
