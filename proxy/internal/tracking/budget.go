@@ -47,9 +47,20 @@ func NewBudget(bytes int64) *Budget {
 	return b
 }
 
-// Take reports whether one more key may be tracked, and counts it if so.
+// Take reports whether one more key may be tracked, and counts it if so. It leaves the last
+// sixteenth to TakeReserved.
 func (b *Budget) Take(nameBytes int) bool {
-	most, measured, taken := b.mostKeys(nameBytes), b.measured.Load(), b.taken.Load()
+	most := b.mostKeys(nameBytes)
+	return b.takeUpTo(most-most/16, nameBytes)
+}
+
+// TakeReserved is Take for a hot key, which other keys must not crowd out.
+func (b *Budget) TakeReserved(nameBytes int) bool {
+	return b.takeUpTo(b.mostKeys(nameBytes), nameBytes)
+}
+
+func (b *Budget) takeUpTo(most int64, nameBytes int) bool {
+	measured, taken := b.measured.Load(), b.taken.Load()
 	if measured+taken >= most {
 		return false
 	}

@@ -46,6 +46,16 @@ func TestWithoutMeasurementsTheBudgetCountsForItself(t *testing.T) {
 	assert.Equal(t, all, takeAll(b, 10))
 }
 
+func TestTheLastSixteenthIsKeptForHotKeys(t *testing.T) {
+	b := NewBudget(1 << 20)
+	plain, reserved := takeAll(b, 10), int64(0)
+	for b.TakeReserved(10) {
+		reserved++
+	}
+	assert.Equal(t, (plain+reserved)/16, reserved)
+	assert.Equal(t, b.mostKeys(10), plain+reserved)
+}
+
 func TestAKeysPrefixesGrowToItsWholeName(t *testing.T) {
 	for key, want := range map[string][]string{
 		"user:42:name": {"user:", "user:42:", "user:42:name"},
