@@ -35,7 +35,7 @@ type failover struct {
 
 func roleIn(hello []byte) string { return string(resp.Text(resp.Field(hello, "role"))) }
 
-func (n *Node) watchRole(link *Lane) {
+func (n *Node) watchRole(link *tracker) {
 	for {
 		n.checkRole(link, n.opts.Timeout)
 		select {
@@ -47,7 +47,7 @@ func (n *Node) watchRole(link *Lane) {
 }
 
 // checkRole asks with HELLO, which every user may run.
-func (n *Node) checkRole(link *Lane, wait time.Duration) {
+func (n *Node) checkRole(link *tracker, wait time.Duration) {
 	if link == nil || link.noRole.Load() {
 		return
 	}
@@ -71,16 +71,15 @@ func (n *Node) checkRole(link *Lane, wait time.Duration) {
 	}
 }
 
-// noteError is shown each error that Redis sends on the lane.
-func (l *Lane) noteError(reply []byte) {
-	n := l.node
-	if !resp.HasCode(reply, "READONLY You can't write") || !l.Open() || n.failover.looking.Swap(true) {
+// noteError is shown each error that Redis sends on a pipe with this login.
+func (n *Node) noteError(reply []byte, p *Pipe, login Login) {
+	if !resp.HasCode(reply, "READONLY You can't write") || !p.Open() || n.failover.looking.Swap(true) {
 		return
 	}
 	seen := clock.Now()
 	n.running.Go(func() {
 		defer n.failover.looking.Store(false)
-		n.lookForPrimary(l.login, seen)
+		n.lookForPrimary(login, seen)
 		select {
 		case <-time.After(roleInterval / 2):
 		case <-n.ctx.Done():
@@ -102,15 +101,13 @@ func (n *Node) lookForPrimary(login Login, seen clock.Time) {
 		return
 	}
 	n.opts.Logger.Info("the address leads to a new primary; moving all connections", "node", n.Addr)
-	if link := n.link.Load(); link != nil {
+	if link := n.tracker.Load(); link != nil {
 		link.abort(errRepointed)
 	}
-	for _, l := range n.allLanes() {
-		if l.owner != nil {
-			l.abort(errRepointed)
-		}
+	for _, d := range n.openDedicated() {
+		d.abort(errRepointed)
 	}
-	n.retire(func(_ laneKey, l *Lane) bool { return l.owner == nil })
+	n.retire(func(laneKey, *Lane) bool { return true })
 	n.Drop()
 	f.looked.Store(int64(clock.Now()))
 }

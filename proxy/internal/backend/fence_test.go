@@ -29,7 +29,7 @@ func TestAPingBehindAnotherCommandDoesNotProveBroadcasts(t *testing.T) {
 			return ""
 		})
 		<-pinged // the handshake's
-		link := n.link.Load()
+		link := n.tracker.Load()
 		testkit.Eventually(t, "the link has learnt the role, and is idle", func() bool { return asked.Load() && link.oldest() == nil })
 		if broadcasts {
 			broadcastAPrefix(t, link)
@@ -42,19 +42,19 @@ func TestAPingBehindAnotherCommandDoesNotProveBroadcasts(t *testing.T) {
 		since := clock.Now()
 		fenced := make(chan struct{})
 		go func() {
-			n.fence(since, link, link)
+			link.fence(since)
 			close(fenced)
 		}()
 		<-pinged
 		link.Submit(&Request{Commands: echo("+PONG\r\n+OK\r\n"), Count: 1}, make(chan *Request, 1))
 		<-fenced
 
-		assert.GreaterOrEqual(t, link.Source.Proven(), since)
+		assert.GreaterOrEqual(t, link.source.Proven(), since)
 		assert.Equal(t, broadcasts, len(pinged) == 1, "a second PING")
 	}
 }
 
-func broadcastAPrefix(t *testing.T, link *Lane) {
+func broadcastAPrefix(t *testing.T, link *tracker) {
 	t.Helper()
 	for range 100 {
 		link.prefixes.Wish([]byte("user:1"))

@@ -1,8 +1,6 @@
 package backend
 
 import (
-	"time"
-
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
@@ -28,9 +26,9 @@ type optIn struct {
 // giveSources makes a new shared lane able to fill, if the node allows it now.
 func (l *Lane) giveSources(key laneKey) {
 	n := l.node
-	l.identity, l.chooseSource = key.identity, l.sourceFor
-	l.link = n.trackingLink()
-	if n.opts.Cache.On() && (!n.opts.Track || l.link != nil) {
+	l.chooseSource = l.sourceFor
+	l.tracker = n.currentTracker()
+	if n.opts.Cache.On() && (!n.opts.Track || l.tracker != nil) {
 		l.user = n.userOf(key.identity.Login)
 	}
 	touch := func(name []byte) clock.Time { return n.touches.add(key, name) }
@@ -40,21 +38,19 @@ func (l *Lane) giveSources(key laneKey) {
 		l.Source.OnUse = touch
 		return
 	}
-	if l.link == nil {
+	if l.tracker == nil {
 		return
 	}
-	l.noOptIn.Store(l.link.redirect == "" && !key.identity.RESP3)
-	fence := func(since clock.Time) { n.fence(since, l, l.link) }
-	l.Source, l.broadcast = cache.NewSource(l.link.Source, fence), cache.NewSource(l.link.Source, fence)
+	l.side.needed.Store(l.tracker.redirect == "" && !key.identity.RESP3)
+	l.Source, l.broadcast = cache.NewSource(l.tracker.source, l.fence), cache.NewSource(l.tracker.source, l.fence)
 	// A prefix is credited with the keys under it that are still tracked singly, too. It is charged for
 	// their writes, and takes each of them over at its next fill.
-	l.Source.OnSample, l.broadcast.OnSample = l.link.prefixes.Hit, l.link.prefixes.Hit
+	l.Source.OnSample, l.broadcast.OnSample = l.tracker.prefixes.Hit, l.tracker.prefixes.Hit
 	l.Source.OnUse = touch
 	l.broadcast.OnUse = func(name []byte) clock.Time {
-		l.link.prefixes.Hit(name, 1) // the sample misses rare hits, and all but the first key of an MGET
+		l.tracker.prefixes.Hit(name, 1) // the sample misses rare hits, and all but the first key of an MGET
 		return touch(name)
 	}
-	l.owns = true
 }
 
 // BeginFill is cache.Begin for a read that is about to be added to r, and so to l. For a fill of its
@@ -65,10 +61,10 @@ func (l *Lane) BeginFill(r *Request, q *cache.Query, now clock.Time, join cache.
 		return nil, stats.Untracked
 	}
 	if r.trip.Lane == 0 { // once it has a fill, other clients read it
-		r.trip.Lane = l.ID
+		r.trip.Lane = l.id
 	}
 	f, skip := c.Begin(q, l.chooseSource, &r.trip, now, join)
-	if skip == stats.NotSkipped && l.link != nil {
+	if skip == stats.NotSkipped && l.tracker != nil {
 		r.tracked = l.Source
 	}
 	return f, skip
@@ -77,14 +73,14 @@ func (l *Lane) BeginFill(r *Request, q *cache.Query, now clock.Time, join cache.
 // sourceFor returns what a fill of key would depend on, or nil if Redis cannot be asked to watch it.
 func (l *Lane) sourceFor(key []byte, repeated bool) *cache.Source {
 	switch {
-	case l.link == nil:
+	case l.tracker == nil:
 		return l.Source
-	case l.link.prefixes.Covers(key):
+	case l.tracker.prefixes.Covers(key):
 		return l.broadcast
 	case l.node.budget.Take(len(key)):
 		return l.Source
 	case repeated && l.node.budget.Spent(len(key)):
-		l.link.prefixes.Wish(key)
+		l.tracker.prefixes.Wish(key)
 	}
 	return nil
 }
@@ -121,58 +117,25 @@ func (l *Lane) takeOptIn(r *Request, frame []byte) bool {
 	if resp.IsError(frame) {
 		l.node.opts.Cache.Invalidate(r.optIns[r.optedIn].key) // nobody watches it, so its fill must not be stored
 		if !Transient(frame) {
-			l.noOptIn.Store(true)
+			l.side.needed.Store(true)
 		}
 	}
 	r.optedIn++
 	return true
 }
 
-const (
-	// lonePushCost is what Redis spends on an invalidation that takes a system call of its own.
-	lonePushCost = 8 * time.Microsecond
-	// pushGap is the time between two invalidations from which they are taken to have come apart.
-	pushGap = 20 * time.Microsecond
-)
-
-// chargePush is called for each invalidation. A fill's price covers one that travels with many others.
-func (l *Lane) chargePush() {
-	now := clock.Now()
-	if now-l.lastPush > pushGap {
-		l.node.opts.Cache.Charge(lonePushCost)
-	}
-	l.lastPush = now
-}
-
-// prove records that a PING sent at the given time was answered.
-func (l *Lane) prove(sent clock.Time) {
-	l.answered.Store(int64(sent))
-	if l.main != nil {
-		l = l.main
-	}
-	if !l.owns {
-		return
-	}
-	proven := l.answered.Load()
-	if side := l.side.Load(); side != nil && side.Open() {
-		proven = min(proven, side.answered.Load())
-	}
-	l.Source.Prove(clock.Time(proven))
-	if l.broadcast != nil {
-		l.broadcast.Prove(clock.Time(proven))
-	}
-}
-
 // disown drops what depends on the lane.
 func (l *Lane) disown() {
-	c := l.node.opts.Cache
-	if l.main != nil {
-		c.Drop(l.main.Source)
+	if l.tracker != nil {
+		l.node.opts.Cache.Lose(l.Source)
+		l.node.opts.Cache.Lose(l.broadcast)
 	}
-	if l.owns {
-		c.Lose(l.Source)
-	}
-	if l.broadcast != nil {
-		c.Lose(l.broadcast)
+}
+
+// drop drops what the lane has filled so far.
+func (l *Lane) drop() {
+	if l.tracker != nil {
+		l.node.opts.Cache.Drop(l.Source)
+		l.node.opts.Cache.Drop(l.broadcast)
 	}
 }

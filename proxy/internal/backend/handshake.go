@@ -95,7 +95,7 @@ func (h *handshake) adopt(p Profile) {
 	case p.RESP3 && p.Name != "":
 		h.add(resp.Command("HELLO", "3", "SETNAME", p.Name), required)
 	case p.RESP3:
-		h.add(resp.Command("HELLO", "3"), required)
+		h.add(cmdRESP3, required)
 	case p.Name != "":
 		h.add(resp.Command("CLIENT", "SETNAME", p.Name), optional)
 	}

@@ -92,11 +92,11 @@ func TestARefusedWriteMovesTheConnectionsOnlyIfTheAddressLeadsToAPrimary(t *test
 	for role, moves := range map[string]bool{"master": true, "replica": false} {
 		n := fakeNode(t, answers(map[string]string{"HELLO 2": "*2\r\n+role\r\n+" + role + "\r\n"}))
 		shared := n.Lane(new(Identity), 0)
-		private := n.PrivateLane(Profile{}, true, &Owner{TakePush: func([]byte, *Request) bool { return false }, Notify: func(Event) {}})
-		require.NoError(t, private.Do(cmdPing, 1).Err)
+		dedicated := n.Dedicate(Profile{}, true, Holder{TakePush: func([]byte, *Request) bool { return false }, Notify: func(Event) {}})
+		require.NoError(t, dedicated.Do(cmdPing, 1).Err)
 		n.lookForPrimary(Login{}, clock.Now())
 		assert.Equal(t, moves, shared.Do(cmdPing, 1).Err != nil, role)
-		assert.Equal(t, moves, private.Do(cmdPing, 1).Err != nil, role)
+		assert.Equal(t, moves, dedicated.Do(cmdPing, 1).Err != nil, role)
 	}
 }
 

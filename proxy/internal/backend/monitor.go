@@ -27,7 +27,7 @@ var (
 // the node's INFO, and chooses the prefixes that the node broadcasts.
 type trackingMonitor struct {
 	node    *Node
-	link    *Lane
+	link    *tracker
 	mayInfo bool
 	// unfiltered says that the node broadcasts every key, whatever the rights of the link.
 	unfiltered bool
@@ -40,12 +40,12 @@ type trackingMonitor struct {
 
 // startTrackingMonitor takes the link's replies to ACL GETUSER and HELLO. It returns when the node has been
 // surveyed once, so that the first fill finds the right budget.
-func (n *Node) startTrackingMonitor(link *Lane, ownUser, hello []byte) {
+func (n *Node) startTrackingMonitor(link *tracker, ownUser, hello []byte) {
 	n.mayAskRights.Store(!resp.HasCode(ownUser, "NOPERM", "NOAUTH", "ERR unknown"))
 	m := &trackingMonitor{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo)}
 	m.unfiltered = n.opts.Track && broadcastsToAnyone(hello)
 	m.survey()
-	if !m.mayInfo && n.opts.Track && n.link.Load() == nil {
+	if !m.mayInfo && n.opts.Track && n.tracker.Load() == nil {
 		n.opts.Logger.Info("the user in --redis may not run INFO, so the tracking budget covers only this process, "+
 			"and Redis's eviction does not see hits; give it +info", "node", n.Addr)
 	}

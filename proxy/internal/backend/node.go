@@ -1,5 +1,6 @@
-// Package backend talks to one Redis node: a redigo pool, and the lanes, dedicated connections and
-// invalidation link that are borrowed from it.
+// Package backend talks to one Redis node: a redigo pool, and the pipes that are borrowed from it.
+// A Pipe has one of three owners: a Lane, which many clients share; the tracker, which hears of
+// changes; or a Dedicated, which one client holds.
 package backend
 
 import (
@@ -8,6 +9,7 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -17,7 +19,6 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
-	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
@@ -40,8 +41,6 @@ type Options struct {
 // and nothing that has one waits behind them.
 const LongLane = -1
 
-const privateLane = -2
-
 type laneKey struct {
 	identity *Identity
 	number   int
@@ -55,7 +54,7 @@ type Node struct {
 	ctx      context.Context // ends with the node, and closes its connections
 	cancel   context.CancelFunc
 	running  sync.WaitGroup
-	serving  sync.WaitGroup // the lanes, also those that have left the map and still await replies
+	serving  sync.WaitGroup // the pipes, also those that have left the map and still await replies
 	pool     *redis.Pool
 	gate     gate
 	failover failover
@@ -64,7 +63,7 @@ type Node struct {
 	noReset         atomic.Bool // the node does not know RESET
 	servesAnonymous atomic.Bool // it last served a connection that had not logged in
 
-	link             atomic.Pointer[Lane]
+	tracker          atomic.Pointer[tracker]
 	tried            chan struct{} // closed once the first link has been tried
 	markTried        func()
 	trusted, nowhere *cache.Source // for fills without tracking, and for lanes that may not fill
@@ -78,10 +77,11 @@ type Node struct {
 	rightsChanges atomic.Uint64
 	extraCommands atomic.Uint64
 
-	mu     sync.RWMutex // guards the fields below, and adding to running and serving
-	lanes  map[laneKey]*Lane
-	users  map[string]*user
-	closed bool
+	mu        sync.RWMutex // guards the fields below, and adding to running and serving
+	lanes     map[laneKey]*Lane
+	dedicated map[*Dedicated]struct{}
+	users     map[string]*user
+	closed    bool
 
 	errors     atomic.Uint64
 	latencies  [len(stats.LatencyBounds) + 1]atomic.Uint64
@@ -94,7 +94,7 @@ func NewNode(addr string, opts Options) *Node {
 		opts.Dial = dialSocket
 	}
 	n := &Node{
-		Addr: addr, opts: opts, lanes: map[laneKey]*Lane{}, users: map[string]*user{},
+		Addr: addr, opts: opts, lanes: map[laneKey]*Lane{}, dedicated: map[*Dedicated]struct{}{}, users: map[string]*user{},
 		checks: make(chan struct{}, maxChecks),
 		tried:  make(chan struct{}), trusted: cache.Trusted(), nowhere: cache.Trusted(),
 	}
@@ -133,14 +133,9 @@ func (n *Node) Lane(identity *Identity, number int) *Lane {
 		}
 		l.retire()
 	}
-	l = n.newLane()
-	l.login = identity.Login
-	l.long = number == LongLane
-	if !l.long {
-		l.giveSources(key)
-	}
+	l = n.newLane(key)
 	n.lanes[key] = l
-	n.start(l, func() (*Conn, error) { return l.connect(identity) })
+	n.start(l.Pipe)
 	return l
 }
 
@@ -148,7 +143,7 @@ func (n *Node) Lane(identity *Identity, number int) *Lane {
 // as when Redis is full or the password has been replaced, until that is pruned. The caller holds mu.
 func (n *Node) standIn(identity *Identity) (best *Lane) {
 	for key, l := range n.lanes {
-		if key.identity == identity && l.Open() && l.connected.Load() && (best == nil || best.long || l.ID < best.ID && !l.long) {
+		if key.identity == identity && l.Open() && l.hasConnected() && (best == nil || best.long || l.id < best.id && !l.long) {
 			best = l
 		}
 	}
@@ -162,98 +157,52 @@ func (n *Node) HasLane(identity *Identity) bool {
 	return n.standIn(identity) != nil
 }
 
-func (l *Lane) neverConnected() bool { return l.is(laneClosed) && !l.connected.Load() }
+func (l *Lane) neverConnected() bool { return l.is(pipeClosed) && !l.hasConnected() }
 
 // outdated reports whether l is closed, or reports to another link than today's.
 func (n *Node) outdated(l *Lane) bool {
-	return !l.is(laneOpen) || !l.long && l.link != n.trackingLink()
+	return !l.Open() || !l.long && l.tracker != n.currentTracker()
 }
 
-// start runs l. The caller holds mu.
-func (n *Node) start(l *Lane, connect func() (*Conn, error)) {
+// start runs p. The caller holds mu.
+func (n *Node) start(p *Pipe) {
 	if n.closed {
-		l.fail(&Error{Addr: n.Addr, Failure: Lost, Cause: errRetired})
+		p.Close()
+		go p.fail(nil, &Error{Addr: n.Addr, Failure: Lost, Cause: errRetired}) // its owner may need mu
 		return
 	}
-	n.serving.Go(func() { l.run(connect) })
+	n.serving.Go(p.run)
 }
 
-// connect turns tracking on with the proxy's own rights, which the client's user may lack, and then
-// gives those up for the client's.
-func (l *Lane) connect(identity *Identity) (*Conn, error) {
-	n, p := l.node, Profile{Login: identity.Login, DB: identity.DB, RESP3: identity.RESP3, Modes: identity.Modes}
-	var h handshake
-	asksAsProxy := l.user != nil && n.mayAskRights.Load()
-	own := n.opts.Login.Current()
-	asProxy := own.Given && (l.link != nil || asksAsProxy)
-	if asProxy {
-		h.add(own.command(), optional)
-		if !p.Login.Given {
-			p.Login = anonymousLogin
-		}
+// pipeEnded takes the connection of a pipe back, if it had one.
+func (n *Node) pipeEnded(e ending) {
+	if e.conn != nil {
+		e.conn.giveBack()
+		n.noteLoss(e)
 	}
-	h.add(resp.Command("CLIENT", "SETNAME", "nearcache-lane"), optional)
-	var tracking, rights int
-	if l.link != nil {
-		tracking = l.addTracking(&h)
-	}
-	if asksAsProxy {
-		rights = h.add(l.user.askRules, optional)
-	}
-	h.adopt(p)
-	if l.user != nil && !asksAsProxy && !l.user.unreadable.Load() {
-		rights = h.add(l.user.askRules, optional)
-	}
-	h.add(cmdPing, loggedIn)
-	sent := clock.Now()
-	conn, err := n.connect(&h)
-	loginRefused := asProxy && h.replies != nil && n.noteLogin(h.replies[0])
-	if err == nil && rights > 0 && !loginRefused {
-		n.noteRules(l.user, h.replies[rights])
-	}
-	if err != nil || l.link == nil {
-		return conn, err
-	}
-	switch reply := h.replies[tracking]; {
-	case !resp.IsError(reply):
-		l.prove(sent)
-	case Transient(reply) || resp.HasCode(reply, "ERR The client ID"):
-		l.retire() // it serves those who wait, and the next lane tries again
-	default:
-		l.untracked.Store(true)
-		l.disown()
-		if !loginRefused {
-			n.noteRefusal(RefusalError(n.Addr, reply))
-		}
-	}
-	if rights > 0 && !mayTry(h.replies[rights], rightToOptIn) {
-		l.forgoOptIn()
-	}
-	return conn, nil
 }
 
-// addTracking returns the index of the reply to CLIENT TRACKING.
-func (l *Lane) addTracking(h *handshake) int {
-	args := []string{"CLIENT", "TRACKING", "ON"}
-	switch {
-	case l.link.redirect != "":
-		args = append(args, "REDIRECT", l.link.redirect)
-	case l.main != nil || l.identity.RESP3:
-		h.add(resp.Command("HELLO", "3"), optional)
-	default: // its side lane tracks for it
-		return h.add(cmdPing, optional)
+func (n *Node) noteLoss(e ending) {
+	if FailureOf(e.err) == Silent {
+		n.gate.record(os.ErrDeadlineExceeded)
 	}
-	if l.main != nil {
-		return h.add(resp.Command(args...), required)
+	if e.was == pipeOpen {
+		n.errors.Add(1)
+		n.opts.Logger.Debug("a connection to Redis was lost", "error", e.err)
 	}
-	return h.add(resp.Command(append(args, "OPTIN")...), optional)
+}
+
+// countExtra counts the commands of an answered request that no client sent.
+func (n *Node) countExtra(r *Request) {
+	if r.own {
+		n.extraCommands.Add(uint64(r.Count))
+	} else if r.extra > 0 {
+		n.extraCommands.Add(uint64(r.extra + r.optedIn))
+	}
 }
 
 // Prune forgets the lanes that have closed.
-func (n *Node) Prune() { n.retire(func(_ laneKey, l *Lane) bool { return l.is(laneClosed) }) }
-
-// Open reports whether the lane takes requests.
-func (l *Lane) Open() bool { return l.is(laneOpen) }
+func (n *Node) Prune() { n.retire(func(_ laneKey, l *Lane) bool { return l.is(pipeClosed) }) }
 
 func (n *Node) allLanes() []*Lane {
 	n.mu.RLock()
@@ -285,8 +234,8 @@ func (n *Node) retire(match func(laneKey, *Lane) bool) {
 // Drop drops the entries that came from this node.
 func (n *Node) Drop() {
 	n.opts.Cache.Drop(n.trusted)
-	if link := n.link.Load(); link != nil {
-		n.opts.Cache.Drop(link.Source)
+	if link := n.tracker.Load(); link != nil {
+		n.opts.Cache.Drop(link.source)
 	}
 }
 
@@ -298,6 +247,9 @@ func (n *Node) Retire() (finish func(ctx context.Context)) {
 	n.mu.Unlock()
 	n.opts.Cache.Lose(n.trusted)
 	n.retire(func(laneKey, *Lane) bool { return true })
+	for _, d := range n.openDedicated() {
+		d.retire()
+	}
 	return func(ctx context.Context) {
 		stop := context.AfterFunc(ctx, n.cancel)
 		defer stop()
@@ -310,12 +262,12 @@ func (n *Node) Retire() (finish func(ctx context.Context)) {
 
 // Up reports whether the node has answered a heartbeat within the lease, and is ready to serve.
 func (n *Node) Up() bool {
-	link := n.link.Load()
+	link := n.tracker.Load()
 	return link != nil && n.heard(link) && !n.loading.Load()
 }
 
-func (n *Node) heard(link *Lane) bool {
-	return link.Open() && clock.Now()-link.Source.Proven() < n.opts.Lease
+func (n *Node) heard(link *tracker) bool {
+	return link.Open() && clock.Now()-link.source.Proven() < n.opts.Lease
 }
 
 func (n *Node) observe(took time.Duration) {
@@ -328,22 +280,18 @@ func (n *Node) observe(took time.Duration) {
 func (n *Node) Report() stats.Node {
 	r := stats.Node{Addr: n.Addr, Up: n.Up(), Login: n.loginState(), Errors: n.errors.Load()}
 	untracked := false
-	n.mu.RLock()
-	for key, l := range n.lanes {
-		switch {
-		case !l.Open():
-		case key.number == privateLane:
-			r.Dedicated++
-		default:
+	for _, l := range n.allLanes() {
+		if !l.Open() {
+			continue
+		}
+		r.Lanes++
+		untracked = untracked || l.untracked.Load()
+		if side := l.side.lane.Load(); side != nil && side.Open() {
 			r.Lanes++
-			untracked = untracked || l.untracked.Load()
-			if side := l.side.Load(); side != nil && side.Open() {
-				r.Lanes++
-			}
 		}
 	}
-	n.mu.RUnlock()
-	switch link := n.link.Load(); {
+	r.Dedicated = len(n.openDedicated())
+	switch link := n.tracker.Load(); {
 	case !n.opts.Track:
 		r.Tracking = stats.TrackingOff
 	case link == nil || !n.heard(link):
@@ -354,7 +302,7 @@ func (n *Node) Report() stats.Node {
 		r.Tracking = stats.TrackingOn
 	}
 	r.ExtraCommands, r.TouchedKeys = n.extraCommands.Load(), n.touches.sent.Load()
-	if link := n.trackingLink(); link != nil {
+	if link := n.currentTracker(); link != nil {
 		r.Prefixes = link.prefixes.Len()
 	}
 	if n.opts.Track {

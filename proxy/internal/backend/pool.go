@@ -26,6 +26,7 @@ const (
 var (
 	cmdPing  = resp.Command("PING")
 	cmdHello = resp.Command("HELLO")
+	cmdRESP3 = resp.Command("HELLO", "3")
 )
 
 // gate spares a failing node a storm of dials: after a failure it lets one through per pause, and
@@ -179,6 +180,6 @@ func (n *Node) connect(h *handshake) (c *Conn, err error) {
 		}
 		return nil, err
 	}
-	n.checkRole(n.link.Load(), roleWait) // this one may be the first to reach a new primary
+	n.checkRole(n.tracker.Load(), roleWait) // this one may be the first to reach a new primary
 	return c, nil
 }

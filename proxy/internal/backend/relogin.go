@@ -27,7 +27,7 @@ func (n *Node) noteLogin(reply []byte) (refused bool) {
 // renewLogin logs the link in with the current password, because a service that issues tokens closes a
 // connection whose token has run out. No other connection stays logged in as the proxy. It reports
 // whether it succeeded.
-func (n *Node) renewLogin(link *Lane) bool {
+func (n *Node) renewLogin(link *tracker) bool {
 	// It is tried elsewhere first: on the link, a failure could go unanswered (see exchange).
 	login := n.opts.Login.Current().command()
 	reply, err := n.Check(Profile{}, login)

@@ -1,6 +1,8 @@
 package backend
 
 import (
+	"slices"
+
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 )
@@ -20,7 +22,7 @@ type Request struct {
 	extra   int  // of Count, the commands that no client sent
 	own     bool // no client sent any of it
 
-	// The rest is the lane's, until it hands the request back.
+	// The rest is the pipe's, until it hands the request back.
 	Err     error // why there are fewer replies than Count
 	Written bool  // the commands may have reached Redis
 	replies []byte
@@ -28,8 +30,25 @@ type Request struct {
 	optedIn int // how many of optIns are answered
 	sent    clock.Time
 	turn    clock.Time // Redis reads the request in a turn of its loop that begins after this time
+	next    *Request   // in a requestQueue
 	done    chan<- *Request
 	pong    chan struct{} // in place of done, for a PING of our own
+}
+
+// Heartbeat reports whether r, which may be nil, is a request whose reply is the pipe's own business.
+func (r *Request) Heartbeat() bool { return r != nil && r.pong != nil }
+
+// appendTo appends what is to be written.
+func (r *Request) appendTo(commands []byte) []byte { return append(commands, r.Commands...) }
+
+// accept takes the next reply, and reports whether it was the last.
+func (r *Request) accept(frame []byte) bool {
+	if len(r.replies) > keptBuffer && len(r.replies)+len(frame) > cap(r.replies) {
+		r.replies = slices.Grow(r.replies, len(r.replies)+len(frame)) // append would copy it at every quarter
+	}
+	r.replies = append(r.replies, frame...)
+	r.ends = append(r.ends, len(r.replies))
+	return len(r.ends) == r.Count
 }
 
 // Reply returns the i-th reply, or nil if it never came.

@@ -1,6 +1,8 @@
 package backend
 
 import (
+	"sync/atomic"
+
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
@@ -9,11 +11,59 @@ import (
 // a RESP2 lane cannot track at all. Such a lane gets a side lane, on which Redis tracks everything, and which
 // reads nothing but the PTTL of keys that are about to be filled. The fill is sent when that is answered,
 // since a write before then would go unreported.
-// The side lane shares its main lane's Source: that is proven only as far as both are, and dropped
-// when either is lost.
+
+// side is a lane's account of its side lane.
+type side struct {
+	needed       atomic.Bool
+	lane         atomic.Pointer[sideLane] // changed under Node.mu
+	refusedUntil atomic.Int64
+	ended        bool // the main lane has; guarded by Node.mu
+}
+
+// sideLane shares its main lane's Source: that is proven only as far as both are, and dropped when either is lost.
+type sideLane struct {
+	*Pipe
+	main   *Lane
+	heard  atomic.Int64 // when the last request that was answered was sent
+	pushes pushMeter
+}
+
+func (s *sideLane) connect() (*Conn, error) {
+	conn, err := s.main.open(s.Pipe, s.main.tracker.trackingCommands(), required)
+	if FailureOf(err) == Refused {
+		s.main.side.refusedUntil.Store(int64(clock.Now() + refusalPause))
+	}
+	return conn, err
+}
+
+func (s *sideLane) beforeWrite(flush []*Request) []*Request { return flush }
+
+func (s *sideLane) take(frame []byte, _ *Request) bool {
+	if frame[0] == '>' {
+		s.main.tracker.invalidate(frame, &s.pushes)
+	}
+	return frame[0] == '>'
+}
+
+func (s *sideLane) answered(r *Request, _ clock.Time) {
+	s.heard.Store(int64(r.sent))
+	if r.Heartbeat() {
+		s.main.prove()
+	}
+	s.main.node.countExtra(r)
+	r.handBack()
+}
+
+func (s *sideLane) ended(e ending) {
+	s.main.node.opts.Cache.Drop(s.main.Source)
+	s.main.node.pipeEnded(e)
+}
 
 // withoutOptIns takes the CLIENT CACHING commands out of r, and appends their keys to keys.
 func (r *Request) withoutOptIns(keys [][]byte) [][]byte {
+	if len(r.optIns) == 0 {
+		return keys
+	}
 	kept, from := r.Commands[:0], 0
 	for _, o := range r.optIns {
 		kept, from = append(kept, r.Commands[from:o.offset]...), o.offset+len(cmdOptIn)
@@ -27,28 +77,19 @@ func (r *Request) withoutOptIns(keys [][]byte) [][]byte {
 
 // submitAside is Submit by way of the side lane. It waits for that lane.
 func (l *Lane) submitAside(r *Request, done chan<- *Request) {
-	l.trackAside(r.withoutOptIns(nil))
-	l.Submit(r, done)
+	l.trackAside(r)
+	l.Pipe.Submit(r, done)
 }
 
-// forgoOptIn is called before the lane has written anything. It rewrites the requests that are waiting.
-func (l *Lane) forgoOptIn() {
+// trackAside returns when Redis tracks the key of each fill, or the fill has been outdated.
+func (l *Lane) trackAside(requests ...*Request) {
 	var keys [][]byte
-	l.mu.Lock()
-	l.noOptIn.Store(true)
-	for _, r := range l.queue {
-		if len(r.optIns) > 0 {
-			keys = r.withoutOptIns(keys)
-		}
+	for _, r := range requests {
+		keys = r.withoutOptIns(keys)
 	}
-	l.mu.Unlock()
-	if len(keys) > 0 {
-		l.trackAside(keys)
+	if len(keys) == 0 {
+		return
 	}
-}
-
-// trackAside returns when Redis tracks each key, or the key's fill has been outdated.
-func (l *Lane) trackAside(keys [][]byte) {
 	var commands []byte
 	for _, key := range keys {
 		commands = appendPTTL(commands, key)
@@ -62,33 +103,30 @@ func (l *Lane) trackAside(keys [][]byte) {
 }
 
 // sideLane returns the side lane, which is a closed one for a while after Redis has refused it.
-func (l *Lane) sideLane() *Lane {
+func (l *Lane) sideLane() *sideLane {
 	n := l.node
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if side := l.side.Load(); side != nil && (side.Open() || clock.Now() < clock.Time(l.sideRefusedUntil.Load())) {
-		return side
+	s := l.side.lane.Load()
+	if s != nil && (s.Open() || clock.Now() < clock.Time(l.side.refusedUntil.Load())) {
+		return s
 	}
-	side := n.newLane()
-	side.main, side.link, side.identity = l, l.link, l.identity
-	side.answered.Store(int64(clock.Now())) // it has tracked nothing before
-	l.side.Store(side)
-	n.start(side, func() (*Conn, error) {
-		conn, err := side.connect(l.identity)
-		if FailureOf(err) == Refused {
-			l.sideRefusedUntil.Store(int64(clock.Now() + refusalPause))
-		}
-		return conn, err
-	})
-	if n.closed {
-		return side
+	s = &sideLane{main: l}
+	s.Pipe = newPipe(l.pipeOptions, s)
+	s.heard.Store(int64(clock.Now())) // it has tracked nothing before
+	l.side.lane.Store(s)
+	if l.side.ended {
+		s.Close()
 	}
-	n.running.Go(func() {
-		select {
-		case <-l.closed:
-			side.Close()
-		case <-side.closed:
-		}
-	})
-	return side
+	n.start(s.Pipe)
+	return s
+}
+
+func (l *Lane) closeSide() {
+	l.node.mu.Lock()
+	defer l.node.mu.Unlock()
+	l.side.ended = true
+	if s := l.side.lane.Load(); s != nil {
+		s.Close()
+	}
 }

@@ -33,6 +33,15 @@ type touches struct {
 	waiting map[laneKey]*touchList
 }
 
+// permission is what keepTouching knows of a lane's right to TOUCH.
+type permission uint8
+
+const (
+	notAsked permission = iota
+	granted
+	denied
+)
+
 type touchList struct {
 	keys []byte // as bulk strings
 	ends []int
@@ -97,12 +106,13 @@ func (n *Node) keepTouching() {
 
 func (l *Lane) touch(list *touchList) {
 	n := l.node
-	if !l.touchChecked {
-		link := n.link.Load()
-		l.touchChecked = true
-		l.noTouch = n.mayAskRights.Load() && !mayTry(link.Do(l.identity.Login.askRights(), 1).Reply(0), rightToTouch)
+	if l.mayTouch == notAsked {
+		l.mayTouch = granted
+		if n.mayAskRights.Load() && !mayTry(n.tracker.Load().Do(l.identity.Login.askRights(), 1).Reply(0), rightToTouch) {
+			l.mayTouch = denied
+		}
 	}
-	if l.noTouch {
+	if l.mayTouch == denied {
 		return
 	}
 	step := keysPerTouch
@@ -118,7 +128,9 @@ func (l *Lane) touch(list *touchList) {
 		commands = append(commands, list.keys[from:to]...)
 		count, from = count+1, to
 	}
-	l.noTouch = resp.HasCode(l.Do(commands, count).Reply(0), "NOPERM", "ERR unknown command")
+	if resp.HasCode(l.Do(commands, count).Reply(0), "NOPERM", "ERR unknown command") {
+		l.mayTouch = denied
+	}
 	n.opts.Cache.Charge(time.Duration(count+len(list.ends)) * touchCost)
 	n.touches.sent.Add(uint64(len(list.ends)))
 }

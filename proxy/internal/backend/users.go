@@ -86,9 +86,8 @@ func (n *Node) dropEntriesOf(u *user) {
 		n.opts.Cache.Drop(n.trusted) // such entries outlast their lane
 	}
 	for _, l := range n.lanes {
-		if l.user == u && l.link != nil {
-			n.opts.Cache.Drop(l.Source)
-			n.opts.Cache.Drop(l.broadcast)
+		if l.user == u {
+			l.drop()
 		}
 	}
 }
@@ -102,19 +101,20 @@ func appendTexts(out, frame []byte) []byte {
 }
 
 // rereadRules asks for the rules of each user who has entries: over the link, or else as that user.
-func (n *Node) rereadRules(link *Lane) {
+func (n *Node) rereadRules(link *tracker) {
 	for _, l := range n.allLanes() {
 		u := l.user
 		if u == nil || !u.hasEntries.Load() || u.unreadable.Load() {
 			continue
 		}
+		pipe := l.Pipe
 		if n.mayAskRights.Load() {
-			l = link
+			pipe = link.Pipe
 		}
-		if l.Open() && u.asking.CompareAndSwap(false, true) {
+		if pipe.Open() && u.asking.CompareAndSwap(false, true) {
 			n.running.Go(func() {
 				defer u.asking.Store(false)
-				n.noteRules(u, l.Do(u.askRules, 1).Reply(0))
+				n.noteRules(u, pipe.Do(u.askRules, 1).Reply(0))
 			})
 		}
 	}

@@ -233,7 +233,7 @@ func (b *Batch) Reset(replyBytes int) {
 	}
 	for _, r := range b.requests {
 		r.Reset()
-		r.node, r.lane = nil, nil
+		r.node, r.lane, r.conn = nil, nil, nil
 	}
 	clear(b.ops)
 	clear(b.mgetKeys)

@@ -14,11 +14,17 @@ var cmdAsking = resp.Command("ASKING")
 type nodeRequest struct {
 	backend.Request
 	node *backend.Node
-	lane *backend.Lane
+	lane *backend.Lane // nil if the batch is dedicated
+	conn submitter
 	away bool // submitted, and not back
 	// otherLane means that it has failed while its node had a working lane. That is looked at once for all of
 	// its ops, since a part of a transaction must never be sent again without the rest.
 	otherLane bool
+}
+
+// submitter is a lane or a dedicated connection.
+type submitter interface {
+	Submit(r *backend.Request, done chan<- *backend.Request)
 }
 
 // exchange sends the ops that need Redis, one request per node, until each has its reply.
@@ -152,9 +158,10 @@ func (b *Batch) requestFor(o *Op) *nodeRequest {
 	// A paused write would hold up everyone's reads behind it, and is meant to wait.
 	r.node, r.Long = o.Node, b.long || b.writes > 0 && b.shared.Writes.Paused(b.now)
 	if b.dedicated {
-		r.lane = b.sender.Dedicated.Lane(o.Node)
+		r.lane, r.conn = nil, b.sender.Dedicated.Pipe(o.Node)
 	} else {
 		r.lane = o.Node.Lane(&b.sender.Identity.Identity, b.laneNumber(r.Long))
+		r.conn = r.lane
 	}
 	if b.changes {
 		b.sender.Unwaited.note(r.lane, b.dedicated)
@@ -177,7 +184,7 @@ func (b *Batch) submit() {
 	for _, r := range requests {
 		r.away = r.Count > 0
 		if r.away {
-			r.lane.Submit(&r.Request, b.answers)
+			r.conn.Submit(&r.Request, b.answers)
 			waiting++
 		}
 	}

@@ -101,7 +101,7 @@ func (p *Pool) stock(login backend.Login, nodes []*backend.Node) {
 	}
 	p.mu.Unlock()
 	for _, c := range opened {
-		refused := backend.FailureOf(c.lane.AwaitOpen()) == backend.Refused
+		refused := backend.FailureOf(c.pipe.AwaitOpen()) == backend.Refused
 		p.mu.Lock()
 		if k := p.kept[login]; k != nil && refused {
 			k.refused = true
@@ -110,7 +110,7 @@ func (p *Pool) stock(login backend.Login, nodes []*backend.Node) {
 	}
 }
 
-func (c *conn) has(login backend.Login) bool { return c.profile.Login == login && c.lane.Open() }
+func (c *conn) has(login backend.Login) bool { return c.profile.Login == login && c.pipe.Open() }
 
 // isKept reports whether c is the newest spare of a login that has clients. The caller holds mu.
 func (p *Pool) isKept(c *conn) bool {

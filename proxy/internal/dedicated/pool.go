@@ -63,7 +63,7 @@ func (p *Pool) add(c *conn) {
 	p.spares[c.node] = append(p.spares[c.node], c)
 	if spares := p.spares[c.node]; len(spares) > maxSpares {
 		oldest := slices.IndexFunc(spares, func(c *conn) bool { return !p.isKept(c) })
-		spares[oldest].lane.Close()
+		spares[oldest].pipe.Close()
 		p.spares[c.node] = slices.Delete(spares, oldest, oldest+1)
 	}
 	if p.returned != nil {
@@ -85,12 +85,12 @@ func (p *Pool) nextReturn() <-chan struct{} {
 func (p *Pool) Expire(now clock.Time) {
 	for _, c := range p.takeWhere(func(c *conn) bool {
 		if p.isKept(c) {
-			c.lane.KeepAlive(now)
+			c.pipe.KeepAlive(now)
 			return false
 		}
-		return !c.lane.Open() || now-c.idleSince > spareLife
+		return !c.pipe.Open() || now-c.idleSince > spareLife
 	}) {
-		c.lane.Close()
+		c.pipe.Close()
 	}
 }
 
@@ -120,7 +120,7 @@ func (p *Pool) Spares(node *backend.Node) (count int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, c := range p.spares[node] {
-		if c.lane.Open() {
+		if c.pipe.Open() {
 			count++
 		}
 	}

@@ -107,13 +107,13 @@ func (c *conn) notify(event backend.Event) {
 	tracking := s.mode.Tracking != nil
 	switch {
 	case c.holder.Load() != s:
-	case event == backend.LaneLost:
+	case event == backend.ConnectionLost:
 		s.client.HangUp()
 	case event == backend.KeysMoved:
 		s.invalidate()
 	case event == backend.NodeReplaced, tracking: // with BCAST it would hear nothing of a new node's keys
 		if slices.Contains(s.conns, c) { // otherwise it is still being opened
-			c.lane.Close()
+			c.pipe.Close()
 		}
 		s.client.HangUp()
 	}
@@ -172,11 +172,11 @@ func (s *Set) Write(replies []byte) {
 
 // Tunnel makes the connection to a node a plain pipe, for a client whose replies can no longer be
 // counted. before is called each time that bytes from Redis are about to be passed on.
-func (s *Set) Tunnel(node *backend.Node, before func()) *backend.Lane {
-	lane := s.Lane(node)
+func (s *Set) Tunnel(node *backend.Node, before func()) *backend.Dedicated {
+	pipe := s.Pipe(node)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.beforeTunnelBytes = before
-	lane.Tunnel()
-	return lane
+	pipe.Tunnel()
+	return pipe
 }

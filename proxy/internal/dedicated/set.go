@@ -23,7 +23,7 @@ import (
 // conn is one connection. It belongs to a Set or to the Pool.
 type conn struct {
 	node   *backend.Node
-	lane   *backend.Lane
+	pipe   *backend.Dedicated
 	holder atomic.Pointer[Set] // nil in the Pool
 
 	// The holder's own, or the Pool's.
@@ -99,7 +99,7 @@ func (s *Set) RedisIDs() map[*backend.Node]string {
 	defer s.mu.Unlock()
 	ids := map[*backend.Node]string{}
 	for _, c := range s.conns {
-		if id := c.lane.RedisID(); id != "" {
+		if id := c.pipe.RedisID(); id != "" {
 			ids[c.node] = id
 		}
 	}
@@ -115,23 +115,23 @@ func (s *Set) find(node *backend.Node) *conn {
 	return nil
 }
 
-// Lane returns the client's connection to a node, borrowing one if it has none.
-func (s *Set) Lane(node *backend.Node) *backend.Lane {
+// Pipe returns the client's connection to a node, borrowing one if it has none.
+func (s *Set) Pipe(node *backend.Node) *backend.Dedicated {
 	if c := s.find(node); c != nil {
-		c.lane.AwaitKeepAlive()
-		return c.lane
+		c.pipe.AwaitKeepAlive()
+		return c.pipe
 	}
 	c := s.borrow(node)
 	if c == nil {
 		c = s.open(node)
-		if s.LoginKept() && backend.FailureOf(c.lane.AwaitOpen()) == backend.Refused {
+		if s.LoginKept() && backend.FailureOf(c.pipe.AwaitOpen()) == backend.Refused {
 			c = cmp.Or(s.awaitSpare(node), c)
 		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.conns = append(s.conns, c)
-	return c.lane
+	return c.pipe
 }
 
 func (s *Set) borrow(node *backend.Node) *conn {
@@ -157,22 +157,22 @@ func (s *Set) open(node *backend.Node) *conn {
 }
 
 func (c *conn) connect(p backend.Profile, admitted bool) {
-	c.lane = c.node.PrivateLane(p, admitted, &backend.Owner{TakePush: c.takePush, Notify: c.notify})
+	c.pipe = c.node.Dedicate(p, admitted, backend.Holder{TakePush: c.takePush, Notify: c.notify})
 }
 
 // adapt gives a spare a profile, or closes it. One that Redis's timeout may be closing is tried first.
 func (c *conn) adapt(want *backend.Profile) bool {
 	changes := changesTo(&c.profile, want)
-	ok := c.lane.AwaitOpen() == nil
+	ok := c.pipe.AwaitOpen() == nil
 	if len(changes) == 0 {
-		c.lane.KeepAlive(clock.Now())
+		c.pipe.KeepAlive(clock.Now())
 	} else {
-		r := c.lane.Do(slices.Concat(changes...), len(changes))
+		r := c.pipe.Do(slices.Concat(changes...), len(changes))
 		ok = ok && !resp.IsError(r.Reply(0)) && !resp.IsError(r.Reply(len(changes)-1))
 	}
-	c.lane.AwaitKeepAlive()
-	if !ok || !c.lane.Open() {
-		c.lane.Close()
+	c.pipe.AwaitKeepAlive()
+	if !ok || !c.pipe.Open() {
+		c.pipe.Close()
 		return false
 	}
 	c.profile = *want
@@ -198,7 +198,7 @@ func changesTo(have, want *backend.Profile) (commands [][]byte) {
 // Undo sends a command that ends some state, such as DISCARD, without a word to the client.
 // If Redis refuses, the connection is closed, which ends all of its state.
 func (s *Set) Undo(node *backend.Node, command []byte) {
-	r := s.Lane(node).Do(command, 1)
+	r := s.Pipe(node).Do(command, 1)
 	if r.Err != nil || resp.IsError(r.Reply(0)) {
 		s.Discard(node)
 		s.Invalidate()
@@ -225,7 +225,7 @@ func (s *Set) GiveBack(hasState func(*backend.Node) bool) {
 // setting must not end it just because its commands are hits, or go to other nodes.
 func (s *Set) KeepAlive(now clock.Time) {
 	for _, c := range s.conns {
-		c.lane.KeepAlive(now)
+		c.pipe.KeepAlive(now)
 	}
 }
 
@@ -255,7 +255,7 @@ func (s *Set) remove(match func(*conn) bool) {
 		}
 		c.holder.Store(nil)
 		if c.spoiled {
-			c.lane.Close()
+			c.pipe.Close()
 		} else {
 			s.pool.put(c)
 		}
@@ -270,7 +270,7 @@ func (s *Set) WatchClient() (stop func()) {
 	stopWatching := s.client.Watch(func() {
 		left = true
 		for _, c := range conns {
-			c.lane.CloseWrite()
+			c.pipe.CloseWrite()
 		}
 	})
 	return func() {

@@ -48,7 +48,7 @@ func (l *lender) borrow(mode Mode) (*Set, int64) {
 }
 
 func (l *lender) do(s *Set, args ...string) []byte {
-	r := s.Lane(l.node).Do(resp.Command(args...), 1)
+	r := s.Pipe(l.node).Do(resp.Command(args...), 1)
 	require.NoError(l.t, r.Err)
 	return r.Reply(0)
 }
@@ -103,9 +103,9 @@ func TestAConnectionIsClosedIfItsStateCannotBeUndoneOrItsClientLeaves(t *testing
 	l := newLender(t)
 	for _, end := range []func(*Set){(*Set).Close, func(s *Set) { s.Undo(l.node, resp.Command("DISCARD")) }} {
 		s, _ := l.borrow(admitted(backend.Profile{}))
-		lane := s.Lane(l.node)
+		pipe := s.Pipe(l.node)
 		end(s)
-		assert.False(t, lane.Open())
+		assert.False(t, pipe.Open())
 		assert.Empty(t, s.Nodes())
 	}
 }

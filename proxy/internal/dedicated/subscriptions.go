@@ -121,11 +121,11 @@ const endOfExec = "nearcache-end-of-exec"
 // more elements than it declares, so it is passed on in pieces, as pushes. ExpectExec returns a command to
 // send with the EXEC, whose refusal marks the end and is taken for the reply.
 func (s *Set) ExpectExec(node *backend.Node) (marker []byte, done func()) {
-	lane := s.Lane(node)
-	lane.Unwrap(true)
+	pipe := s.Pipe(node)
+	pipe.Unwrap(true)
 	s.Expect(command.Exec, nil, true)
 	return resp.Command(endOfExec), func() {
-		lane.Unwrap(false)
+		pipe.Unwrap(false)
 		s.ExpectNothing()
 	}
 }

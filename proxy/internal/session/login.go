@@ -158,7 +158,7 @@ func (s *session) ask(node *backend.Node, raw []byte) ([]byte, error) {
 	if !s.loginReplaced(err) {
 		return reply, err
 	}
-	r := s.Dedicated.Lane(node).Do(raw, 1)
+	r := s.Dedicated.Pipe(node).Do(raw, 1)
 	s.pushesHeld = true
 	s.giveBack()
 	return r.Reply(0), r.Err

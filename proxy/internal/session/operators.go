@@ -73,7 +73,7 @@ func appendClientLine(out []byte, model string, fields map[string]string) []byte
 // listClients puts the proxy's clients in the place of their dedicated connections.
 func (s *session) listClients(reply []byte, filter clientFilter) []byte {
 	node := s.batch.Nodes.Any()
-	hidden := node.PrivateIDs()
+	hidden := node.DedicatedIDs()
 	var out []byte
 	var model string
 	for line := range strings.Lines(string(resp.Text(reply))) {

@@ -17,7 +17,7 @@ var errOtherNode = errors.New("this connection streams from one node, and the co
 // debugger, or after a transaction that both subscribes and changes a setting. Bytes pass both ways unread, for good.
 type tunnel struct {
 	node   *backend.Node
-	lane   *backend.Lane
+	pipe   *backend.Dedicated
 	effect atomic.Uint32 // the widest of any command sent; what comes from Redis may be the reply to it
 }
 
@@ -28,7 +28,7 @@ func (s *session) openTunnel(node *backend.Node, effect command.Effect) {
 	t.widen(effect)
 	s.sticky, s.tunnel, s.tx = true, t, nil
 	s.shareMode()
-	t.lane = s.Dedicated.Tunnel(node, func() {
+	t.pipe = s.Dedicated.Tunnel(node, func() {
 		var pending writes.Pending
 		pending.Ran(command.Effect(t.effect.Load()), node)
 		keeper.Settle(&pending)
@@ -50,7 +50,7 @@ func (s *session) pipe(c *command.Call) {
 	}
 	t.widen(c.Spec.Effect)
 	s.Tally.Forwarded++
-	if sent := t.lane.Do(c.Raw, 1); sent.Err != nil {
+	if sent := t.pipe.Do(c.Raw, 1); sent.Err != nil {
 		s.end(nil)
 	}
 }
@@ -60,9 +60,9 @@ func (s *session) closeTunnel() {
 	if s.tunnel == nil {
 		return
 	}
-	s.tunnel.lane.CloseWrite()
+	s.tunnel.pipe.CloseWrite()
 	select {
-	case <-s.tunnel.lane.Closed():
+	case <-s.tunnel.pipe.Closed():
 	case <-time.After(s.host.Timeout):
 	}
 }

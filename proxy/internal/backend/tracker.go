@@ -1,8 +1,8 @@
 package backend
 
 import (
-	"cmp"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/cache"
@@ -13,6 +13,21 @@ import (
 
 // refusalPause is how long a node that refused tracking is left before it is asked again.
 const refusalPause = 5 * time.Second
+
+// tracker is a node's invalidation link, for as long as that lasts. It carries the heartbeat even if
+// nothing is tracked.
+type tracker struct {
+	*Pipe
+	node     *Node
+	source   *cache.Source // behind those of the lanes
+	prefixes *tracking.Prefixes
+	conn     *Conn
+	tracks   bool        // tracking is wanted, and Redis allows it
+	refused  bool        // Redis refused its login, or tracking
+	redirect string      // the id under which Redis knows it, or "" if Redis cannot redirect to it
+	noRole   atomic.Bool // Redis refuses it HELLO
+	pushes   pushMeter
+}
 
 // keepLink keeps one connection to the node for as long as the node lives. It carries the
 // heartbeat, and is the invalidation link if tracking is wanted and Redis allows it.
@@ -40,7 +55,7 @@ func (n *Node) keepLink() {
 	}
 }
 
-func (n *Node) openLink(own Login) (*Lane, error) {
+func (n *Node) openLink(own Login) (*tracker, error) {
 	var h handshake
 	if own.Given {
 		h.add(own.command(), optional)
@@ -48,7 +63,7 @@ func (n *Node) openLink(own Login) (*Lane, error) {
 	var id, hello int
 	if n.opts.Track {
 		id = h.add(resp.Command("CLIENT", "ID"), optional)
-		hello = h.add(resp.Command("HELLO", "3"), optional)
+		hello = h.add(cmdRESP3, optional)
 		h.add(cmdTrackNothing, optional)
 	}
 	needed := len(h.commands)
@@ -75,22 +90,22 @@ func (n *Node) openLink(own Login) (*Lane, error) {
 		return nil, refusal
 	}
 
-	link := n.newLane()
-	link.Source, link.owns, link.prefixes = cache.NewSource(nil, nil), true, new(tracking.Prefixes)
-	link.Source.Prove(sent)
+	link := &tracker{node: n, conn: conn, source: cache.NewSource(nil, nil), prefixes: new(tracking.Prefixes)}
+	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true}, link)
+	link.source.Prove(sent)
 	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {
 		n.noteRefusal(refusal)
 	}
 	n.loading.Store(resp.HasCode(h.replies[pong], "LOADING", ownPrefix))
-	n.running.Go(func() { link.run(func() (*Conn, error) { return conn, nil }) })
+	n.running.Go(link.run)
 	if link.tracks {
 		link.tryRedirect(string(resp.Text(h.replies[id])))
 	}
 	if n.opts.Cache.On() && refusal == nil {
 		n.startTrackingMonitor(link, h.replies[rights], h.replies[hello])
 	}
-	if former := n.link.Swap(link); former != nil {
+	if former := n.tracker.Swap(link); former != nil {
 		former.Close()
 	}
 	n.retire(func(_ laneKey, l *Lane) bool { return n.outdated(l) })
@@ -98,12 +113,64 @@ func (n *Node) openLink(own Login) (*Lane, error) {
 	return link, nil
 }
 
+func (t *tracker) connect() (*Conn, error) { return t.conn, nil }
+
+func (t *tracker) beforeWrite(flush []*Request) []*Request { return flush }
+
+func (t *tracker) take(frame []byte, _ *Request) bool {
+	if frame[0] == '>' {
+		t.invalidate(frame, &t.pushes)
+	}
+	return frame[0] == '>'
+}
+
+func (t *tracker) answered(r *Request, _ clock.Time) {
+	defer r.handBack()
+	t.node.countExtra(r)
+	if !r.Heartbeat() {
+		return
+	}
+	proven := r.sent
+	// Redis broadcasts at the end of a turn of its loop, so only earlier turns are proven. A script that
+	// runs long puts that end off.
+	if t.prefixes.Len() > 0 {
+		proven = r.turn
+		if resp.HasCode(r.replies, "BUSY ") {
+			t.node.dropBroadcast()
+		}
+	}
+	t.source.Prove(proven)
+	if t == t.node.tracker.Load() {
+		t.node.loading.Store(resp.HasCode(r.replies, "LOADING", ownPrefix))
+	}
+}
+
+func (t *tracker) ended(e ending) {
+	n := t.node
+	n.opts.Cache.Lose(t.source)
+	if FailureOf(e.err) != Silent {
+		n.pipeEnded(e)
+		return
+	}
+	n.noteLoss(e)
+	n.running.Go(func() { n.awaitSignOfLife(e.conn) })
+}
+
+// trackingCommands returns what makes another connection track, with these options. The last one says whether it does.
+func (t *tracker) trackingCommands(options ...string) [][]byte {
+	args := []string{"CLIENT", "TRACKING", "ON"}
+	if t.redirect == "" {
+		return [][]byte{cmdRESP3, resp.Command(append(args, options...)...)}
+	}
+	return [][]byte{resp.Command(append(append(args, "REDIRECT", t.redirect), options...)...)}
+}
+
 // tryRedirect finds out whether Redis can report to a link what other connections have read. Some hosted
 // services cannot. Each lane then hears of its own keys, which takes RESP3 or else a side lane.
-func (l *Lane) tryRedirect(id string) {
-	reply := l.Do(resp.Command("CLIENT", "TRACKING", "ON", "REDIRECT", id, "OPTIN"), 1).Reply(0)
+func (t *tracker) tryRedirect(id string) {
+	reply := t.Do(resp.Command("CLIENT", "TRACKING", "ON", "REDIRECT", id, "OPTIN"), 1).Reply(0)
 	if !resp.IsError(reply) || Transient(reply) {
-		l.redirect = id
+		t.redirect = id
 	}
 }
 
@@ -122,7 +189,7 @@ func (n *Node) noteRefusal(refusal error) {
 }
 
 // beat sends heartbeats until the link ends, and returns why it did, or nil if it is to be replaced.
-func (n *Node) beat(link *Lane, loginChanged <-chan struct{}) error {
+func (n *Node) beat(link *tracker, loginChanged <-chan struct{}) error {
 	interval := min(n.opts.Lease/4, time.Second)
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
@@ -158,43 +225,15 @@ func (n *Node) beat(link *Lane, loginChanged <-chan struct{}) error {
 		recently := clock.Now() - interval/2
 		link.ping(recently)
 		for _, l := range n.allLanes() {
-			if !l.long {
-				l.heartbeat(recently)
-			} else if l.owner == nil {
-				l.KeepAlive(clock.Now())
-			}
-			if side := l.side.Load(); side != nil {
-				side.ping(recently)
-			}
+			l.heartbeat(recently)
 		}
 	}
 }
 
-// invalidate takes in a push, on the link or on a lane that is not redirected.
-func (l *Lane) invalidate(push []byte) {
-	n, link := l.node, cmp.Or(l.link, l)
-	parts := resp.Elements(push)
-	if link.prefixes == nil || len(parts) != 2 || string(resp.Text(parts[0])) != "invalidate" {
-		return
-	}
-	if resp.IsNull(parts[1]) { // a flush
-		n.Drop()
-		n.budget.Clear()
-	}
-	l.chargePush()
-	keys := resp.Elements(parts[1])
-	if len(keys) > 0 && !link.prefixes.Reported(resp.Text(keys[0]), len(keys)) {
-		n.budget.Release()
-	}
-	for _, key := range keys {
-		n.opts.Cache.Invalidate(resp.Text(key))
-	}
-}
-
-// trackingLink returns the invalidation link, or nil if there is none.
-func (n *Node) trackingLink() *Lane {
-	if link := n.link.Load(); link != nil && link.tracks && link.is(laneOpen) {
-		return link
+// currentTracker returns the invalidation link, or nil if there is none that tracks.
+func (n *Node) currentTracker() *tracker {
+	if t := n.tracker.Load(); t != nil && t.tracks && t.Open() {
+		return t
 	}
 	return nil
 }
