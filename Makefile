@@ -12,11 +12,11 @@ GOLANGCI         = $(CURDIR)/.tools/golangci-lint-$(GOLANGCI_VERSION)/golangci-l
 MODULES          = . deploy/check
 
 # Go's test cache cannot see that the black-box tests build the binary, hence -count=1.
-# They mostly wait, so more run at once than there are cores. default.pgo would have everything compiled twice.
-GO_TEST = go test -race -count=1 -parallel 8 -pgo=off
+# They mostly wait, so each core runs one package with four tests at once. default.pgo would have everything compiled twice.
+GO_TEST = go test -race -count=1 -parallel 4 -pgo=off
 
 # The further runs of the black-box tests leave out the race detector, the tools that never meet Redis, and most applications.
-BLACK_BOX    = go test ./resp_test -count=1 -parallel 24 -pgo=off -tags alltools -skip 'Chromium|Promtool|Prometheus|EachAlert|Systemd|LoadOf.*(Cache|Lua|Celery|Sidekiq|SocketIO)'
+BLACK_BOX    = go test ./resp_test/... -count=1 -p 3 -parallel 8 -pgo=off -tags alltools -skip 'Chromium|Promtool|Prometheus|EachAlert|Systemd|LoadOf.*(Cache|Lua|Celery|Sidekiq|SocketIO)'
 SERVER_TESTS = $(addprefix test-redis-,6.0 7.0 7.2 7.4 8.0 8.8) $(addprefix test-valkey-,8.1 9.1)
 
 # Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.
@@ -87,7 +87,7 @@ bench: redis ## measure nearcache beside Redis and other proxies
 
 # Each test lasts SOAK and bounds its own waits, so Go's ten minutes would only cut a long run short.
 soak: redis ## run the soak and linearizability tests for SOAK=2m each
-	SOAK=$(SOAK) go test -count=1 -v -timeout 0 -run 'Soak|Lineariz' $(ARGS) ./resp_test
+	SOAK=$(SOAK) go test -count=1 -v -timeout 0 -run 'Soak|Lineariz' $(ARGS) ./resp_test/faults ./resp_test/freshness
 
 fuzz: redis ## run each fuzz target for FUZZTIME=1m
 	@scripts/fuzz.sh ./proxy/internal/resp '$(FUZZTIME)'

@@ -41,7 +41,7 @@ services:
     build:
       context: .
       target: source
-    command: ["go", "test", "-count=1", "-tags", "alltools", "./resp_test/"]
+    command: ["go", "test", "-count=1", "-tags", "alltools", "./resp_test/..."]
     environment:
       NEARCACHE_TEST_PROXY: nearcache:6380
       NEARCACHE_TEST_REDIS: redis:6379

@@ -129,7 +129,7 @@ func TestTheImageServesAndPassesTheTestProfile(t *testing.T) {
 	b.run(slices.Concat(build, []string{"--target", "source", "-t", "tests", ".."})...)
 	report := b.run(slices.Concat([]string{"run"}, caches, []string{
 		"-e", "NEARCACHE_TEST_PROXY=" + testkit.Loopback(port), "-e", "NEARCACHE_TEST_REDIS=" + redis.Addr,
-		b.run("from", "--pull-never", "tests"), "--", "go", "test", "-count=1", "-v", "-tags", "alltools", "./resp_test/",
+		b.run("from", "--pull-never", "tests"), "--", "go", "test", "-count=1", "-v", "-tags", "alltools", "./resp_test/...",
 	})...)
 	passed := strings.Count(report, "\n--- PASS")
 	assert.Positive(t, passed)
