@@ -1,5 +1,5 @@
 // Bench measures nearcache beside Redis and other proxies, and prints each result beside its target.
-// It starts every server itself, on loopback. docs/performance.md has the method.
+// It starts every server itself, on loopback. README.md has the method.
 package main
 
 import (

@@ -145,8 +145,8 @@ func TestBadOptionsSayWhatIsWrong(t *testing.T) {
 	}
 }
 
-func TestThePageNamesEveryWorkload(t *testing.T) {
-	page, err := os.ReadFile(filepath.Join("..", pagePath))
+func TestTheMethodNamesEveryWorkload(t *testing.T) {
+	page, err := os.ReadFile("README.md")
 	require.NoError(t, err)
 	for _, w := range allWorkloads() {
 		assert.True(t, strings.Contains(string(page), "`"+w.name+"`"), w.name)
