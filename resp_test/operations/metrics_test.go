@@ -70,7 +70,7 @@ func TestMetricsFollowTheCacheAndRedis(t *testing.T) {
 func TestEveryMetricIsDocumented(t *testing.T) {
 	t.Parallel()
 	_, proxy := startWithHTTP(t)
-	manual, err := os.ReadFile("../../docs/monitoring.md")
+	manual, err := os.ReadFile("../../docs/operations.md")
 	require.NoError(t, err)
 	metrics := regexp.MustCompile(`# TYPE (nearcache_\w+)`).FindAllStringSubmatch(proxy.HTTP().Get("/metrics").Body, -1)
 	require.NotEmpty(t, metrics)
