@@ -9,6 +9,7 @@ import (
 	"os"
 	"runtime/debug"
 	"strings"
+	"syscall"
 
 	"github.com/nearcache/nearcache/proxy/cli/internal/upgrade"
 )
@@ -26,6 +27,7 @@ type usageError struct{ error }
 // Main runs the command with the process's arguments and variables, and returns its exit code.
 // An empty version means the one that Go recorded in the binary.
 func Main(version string) int {
+	abortOnCrash()
 	parent := takeParentPipe()
 	upgrader := upgrade.New()
 	err := run(buildVersion(version), upgrader, parent)
@@ -41,6 +43,15 @@ func Main(version string) int {
 		return exitUsage
 	}
 	return exitFailure
+}
+
+// abortOnCrash has a panic end the process with SIGABRT. Go's own exit code for it is exitUsage, after
+// which a supervisor does not start the process again.
+func abortOnCrash() {
+	if os.Getenv("GOTRACEBACK") == "" {
+		debug.SetTraceback("crash")
+		_ = syscall.Setrlimit(syscall.RLIMIT_CORE, new(syscall.Rlimit)) // a core dump would hold passwords and values
+	}
 }
 
 // run does what the settings ask for. parent is nil unless this is the background half of --daemonize.

@@ -59,6 +59,15 @@ func TestABadSettingExitsTwo(t *testing.T) {
 	}
 }
 
+func TestACrashDoesNotLookLikeABadSetting(t *testing.T) {
+	t.Parallel()
+	p := testkit.LaunchProxy(t, []string{"GOTRACEBACK="}, "--port", "0", "--redis", testkit.StartRedis(t).Addr)
+	p.WaitReady()
+	p.PanicExpected = true
+	p.Signal(syscall.SIGABRT) // Go ends the process as it does after a panic
+	assert.Equal(t, -1, p.ExitCode(), "a signal ends it")
+}
+
 func TestATakenPortExitsOneAndSaysSo(t *testing.T) {
 	t.Parallel()
 	redis := testkit.StartRedis(t)
