@@ -22,7 +22,7 @@ func StartTwemproxy(t testing.TB, hashTag string, servers ...string) *Client {
 	}
 	config += "  servers:\n"
 	for _, server := range servers {
-		config += fmt.Sprintf("    - %q\n", server)
+		config += "    - " + server + "\n"
 	}
 	file := filepath.Join(dir, "nutcracker.yml")
 	require.NoError(t, os.WriteFile(file, []byte(config), 0o600))

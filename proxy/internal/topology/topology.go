@@ -207,8 +207,8 @@ func (t *Topology) setRing(servers []ketama.Server) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	m, former := &Map{Kind: Ring, ring: ring}, t.Current()
-	for _, server := range servers {
-		m.Nodes = append(m.Nodes, t.node(server.Addr))
+	for _, addr := range ring.Addrs() {
+		m.Nodes = append(m.Nodes, t.node(addr))
 	}
 	t.publish(m)
 	if former != nil {

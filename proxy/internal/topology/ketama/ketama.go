@@ -17,6 +17,7 @@ import (
 	"net"
 	"slices"
 	"strconv"
+	"strings"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 
 // Server is one member of a ring.
 type Server struct {
-	Addr   string // host:port
+	Addr   string // host:port, or the path of a Unix socket
 	Weight int    // its share of the keys; 0 means 1
 	Name   string // places it on the ring; empty means that Addr does
 }
@@ -36,7 +37,8 @@ type Server struct {
 // Ring says which server owns a key. It never changes, and is safe for concurrent use.
 type Ring struct {
 	points  []uint32 // ascending
-	owners  []int    // owners[i] is the index of the server at points[i]
+	owners  []int    // owners[i] is the index in addrs of the server at points[i]
+	addrs   []string
 	hashTag string
 	// first is, for each value of a hash's top bits, the first point that can be the hash's own.
 	// A binary search would mispredict a branch at each step, for every command.
@@ -78,8 +80,15 @@ func New(servers []Server, hashTag string) (*Ring, error) {
 		return cmp.Or(cmp.Compare(len(x), len(y)), cmp.Compare(x, y))
 	})
 	r := &Ring{hashTag: hashTag, points: make([]uint32, len(points)), owners: make([]int, len(points))}
+	places := make([]int, len(servers))
+	for i, s := range servers {
+		if !slices.Contains(r.addrs, s.Addr) {
+			r.addrs = append(r.addrs, s.Addr)
+		}
+		places[i] = slices.Index(r.addrs, s.Addr)
+	}
 	for i, p := range points {
-		r.points[i], r.owners[i] = p.at, p.owner
+		r.points[i], r.owners[i] = p.at, places[p.owner]
 	}
 	for top := range r.first {
 		i, _ := slices.BinarySearch(r.points, uint32(top)<<(32-indexBits))
@@ -95,6 +104,9 @@ func check(servers []Server) (names []string, total int, err error) {
 	}
 	for i, s := range servers {
 		host, port, err := net.SplitHostPort(s.Addr)
+		if strings.HasPrefix(s.Addr, "/") {
+			host, port, err = s.Addr, "", nil // twemproxy keeps the colon in the name
+		}
 		if err != nil {
 			return nil, 0, fmt.Errorf("shard %q: not a host:port; write it like 10.0.0.5:6379", s.Addr)
 		}
@@ -102,7 +114,7 @@ func check(servers []Server) (names []string, total int, err error) {
 			return nil, 0, fmt.Errorf("shard %s: weight %d is out of range; weights are positive and add up to at most %d",
 				s.Addr, s.Weight, math.MaxInt32)
 		}
-		if slices.ContainsFunc(servers[:i], func(other Server) bool { return other.Addr == s.Addr }) {
+		if slices.ContainsFunc(servers[:i], func(other Server) bool { return other.Addr == s.Addr && other.Name == s.Name }) {
 			return nil, 0, fmt.Errorf("shard %s: listed twice; list it once, with a higher weight for a larger share", s.Addr)
 		}
 		name := s.Name
@@ -130,7 +142,10 @@ func digests(weight, total, servers int) int {
 	return int(float32(float32(points/pointsPerDigest) * float32(servers)))
 }
 
-// Owner returns the index, in the servers given to New, of the one that holds key.
+// Addrs returns the addresses of the servers given to New, in their order. One that has several names comes once.
+func (r *Ring) Addrs() []string { return r.addrs }
+
+// Owner returns the index, in Addrs, of the server that holds key.
 func (r *Ring) Owner(key []byte) int {
 	h := hash(r.Hashed(key))
 	i := int(r.first[h>>(32-indexBits)])

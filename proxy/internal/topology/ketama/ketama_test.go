@@ -142,7 +142,7 @@ func TestABadRingIsRefusedWithItsCause(t *testing.T) {
 		`"redis": not a host`:     {servers: []Server{{Addr: "redis"}}},
 		"weight -1 is out of":     {servers: weighted(numbered(1), -1)},
 		"weight 1 is out of":      {servers: weighted(numbered(2), math.MaxInt32, 1)},
-		"a:1: listed twice":       {servers: []Server{{Addr: "a:1", Name: "x"}, {Addr: "a:1", Name: "y"}}},
+		"a:1: listed twice":       {servers: []Server{{Addr: "a:1"}, {Addr: "a:1", Weight: 2}}},
 		`both are named "x"`:      {servers: named("x", "x")},
 		`a:1 and b:1: both are n`: {servers: []Server{{Addr: "a:1"}, {Addr: "b:1", Name: "a:1"}}},
 	} {
