@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/nearcache/nearcache/proxy"
 	"github.com/nearcache/nearcache/proxy/cli/internal/certs"
 	"github.com/nearcache/nearcache/proxy/cli/internal/value"
 )
@@ -59,6 +60,9 @@ func (s *settings) chooseBackend() error {
 	}
 
 	c.RedisUser, c.RedisPassword = redis.User, redis.Password
+	if redis.LoneWord && s.redisPasswordFile != "" {
+		c.RedisUser, c.RedisPassword = redis.Password, ""
+	}
 	if c.RedisPassword != "" && s.sources["redis"].rank > s.sources["redis-password-file"].rank {
 		s.redisPasswordFile = ""
 	}
@@ -66,7 +70,8 @@ func (s *settings) chooseBackend() error {
 		s.sentinelPasswordFile = ""
 	}
 	if redis.TLS || s.redisTLS != (certs.Files{}) || s.redisTLSServerName != "" {
-		if s.embedded || redis.Socket != "" && s.dialsRedisAddr() {
+		onSocket := func(shard proxy.Shard) bool { return strings.HasPrefix(shard.Addr, "/") }
+		if s.embedded || redis.Socket != "" && s.dialsRedisAddr() || slices.ContainsFunc(c.Shards, onSocket) {
 			return errors.New("--redis-tls-ca, --redis-tls-cert, --redis-tls-server-name: this Redis is on a Unix socket, which has no TLS; leave them out")
 		}
 		c.RedisTLS = new(tls.Config) // loadFiles fills it
@@ -89,7 +94,7 @@ func (s *settings) mergeSeeds() (redis value.Redis, from source, err error) {
 			return redis, from, err
 		}
 		if redis.User+redis.Password == "" {
-			redis.User, redis.Password = earlier.User, earlier.Password
+			redis.User, redis.Password, redis.LoneWord = earlier.User, earlier.Password, earlier.LoneWord
 		} else if earlier.User+earlier.Password != "" && (earlier.User != redis.User || earlier.Password != redis.Password) {
 			return redis, from, fmt.Errorf("%s: the addresses have different logins, but all nodes of a Cluster take one; write it once", from.name)
 		}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -22,7 +23,7 @@ func (s *settings) doubtUnit(o *option, from source) {
 	if len(from.texts) == 0 {
 		return
 	}
-	text := value.Clean(from.texts[len(from.texts)-1])
+	text := value.Clean(value.Uncomment(from.texts[len(from.texts)-1]))
 	if o.arg == "SIZE" {
 		n, _ := value.Bytes(text)
 		if n > 0 && (n < 1<<10 || n < 1<<20 && value.HasNoUnit(text)) {
@@ -62,10 +63,16 @@ func (s *settings) addPattern(option string, patterns *[]string) func(string) er
 
 var errShardsRunTogether = errors.New("a space begins the shard's name, so separate servers with commas")
 
+// commentForName matches a comment that stands where a name could, on which the places of keys depend.
+var commentForName = regexp.MustCompile(`(?m):\d+[ \t]+(#[^\s,;"']+)[ \t\r]*(?:$|[,;])`)
+
 // doubtShardNames looks for 'a:6379 b:6379'. A shard that has moved may well be named by its former
 // address, but that serves no purpose on a ring of one.
 func (s *settings) doubtShardNames() error {
 	name := s.sources["shard"].name
+	for _, m := range commentForName.FindAllStringSubmatch(strings.Join(s.sources["shard"].texts, "\n"), -1) {
+		s.warn(`%s: %s is read as a comment; if keys were placed with it as the shard's name, write \%s`, name, m[1], m[1])
+	}
 	for _, shard := range s.proxy.Shards {
 		if !looksLikeServer(shard.Name, shard.Addr) {
 			continue
@@ -85,6 +92,9 @@ func looksLikeServer(word, neighbour string) bool {
 		return false
 	}
 	host, port, _ := value.HostPort(shard.Addr)
+	if port == 0 {
+		return false
+	}
 	_, neighbourPort, _ := value.HostPort(neighbour)
 	_, err = netip.ParseAddr(host)
 	return err == nil || port >= 1024 || port == neighbourPort

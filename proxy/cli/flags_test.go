@@ -186,7 +186,7 @@ func TestABadSettingIsNamedWithItsCauseAndTheWayOut(t *testing.T) {
 		"--consul-shards s":                  "needs --consul;",
 		"--shard a":                          "not 'host:port[:weight][ name]'",
 		"--shard a:1:0":                      "the weight",
-		"--shard a:1~x --shard b:1~x":        "the same address or name",
+		"--shard a:1~x --shard b:1~x":        "the same name",
 		"--tls-cert c":                       "needs --tls-key",
 		"--tls-ca c":                         "needs --tls-cert",
 		"NEARCACHE_REDIS_TLS_KEY=k":          "NEARCACHE_REDIS_TLS_KEY: needs --redis-tls-cert",
@@ -210,7 +210,7 @@ func TestABadSettingIsNamedWithItsCauseAndTheWayOut(t *testing.T) {
 func TestNoErrorRepeatsAPassword(t *testing.T) {
 	lines := []string{
 		"redis://:hunter2@db", "-ahunter2", "--password=hunter2", "---redis=redis://:hunter2@db", "--redis~redis://:hunter2@db",
-		"--sentinel-password my hunter2", "--redis redis://:hunter2", "--redis db,password=hunter2", "--redis user:hunter2",
+		"--sentinel-password my hunter2", "--redis redis://:hunter2", "--redis db,password=a,hunter2", "--redis user:hunter2",
 		"REDIS_URL=redis://:hunter2@db/1", "--sentinel :hunter2,x@db", "-redis=redis://:hunter2@db", "--redis:hunter2@db",
 	}
 	for _, name := range []string{"port", "bind", "redis-host", "redis-port", "sentinel", "shard", "consul", "debug"} {

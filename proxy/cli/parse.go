@@ -58,12 +58,15 @@ func parse(args []string, env environment) (*settings, error) {
 	if err := s.readFlags(options, args); err != nil {
 		return nil, err
 	}
-	var errs []error
 	for _, o := range options {
 		if _, ok := s.sources[o.name]; !ok {
 			s.sources[o.name] = o.lookUp(env)
 		}
-		errs = append(errs, o.apply(s.sources[o.name]))
+	}
+	s.takeURLForHost()
+	var errs []error
+	for _, o := range options {
+		errs = append(errs, s.excuse(o.name, o.apply(s.sources[o.name])))
 		s.doubtUnit(&o, s.sources[o.name])
 	}
 	s.checkVariables(options, env)
@@ -81,6 +84,7 @@ func parse(args []string, env environment) (*settings, error) {
 	if err := s.chooseBackend(); err != nil {
 		return nil, err
 	}
+	s.completeLogin(env)
 	return s, s.check()
 }
 
@@ -157,7 +161,7 @@ func (o *option) lookUp(env environment) source {
 	consider := func(name string, r rank) {
 		text, ok := env[name]
 		// Compose hands on a variable that is not set as an empty one.
-		if !ok || value.Clean(text) == "" && !o.is(emptyIsValue) {
+		if !ok || value.Clean(value.Uncomment(text)) == "" && !o.is(emptyIsValue) {
 			return
 		}
 		if isServiceLink(text) && strings.HasSuffix(name, "_PORT") {
@@ -191,7 +195,7 @@ func isServiceLink(text string) bool {
 
 func (o *option) apply(from source) error {
 	for _, text := range from.texts {
-		items := []string{value.Clean(text)}
+		items := []string{value.Clean(value.Uncomment(value.Trim(text)))}
 		switch {
 		case o.is(secret):
 			items = []string{strings.TrimRight(text, "\r\n")}

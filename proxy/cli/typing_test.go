@@ -107,3 +107,48 @@ func TestTheBoundForClientsFitsTheContainerUnlessItIsGiven(t *testing.T) {
 	assert.EqualValues(t, 1<<30, s.proxy.MaxMemoryClients)
 	assert.Contains(t, strings.Join(s.warnings, ""), "can take 1384 MB, but its container allows 264 MB")
 }
+
+func TestACommentAfterAValueIsLeftOut(t *testing.T) {
+	want := mustParse(t, "--port 1 --ttl 5m --redis redis://:p@db:6379 --cache-exclude a:*,#b:* --unix-socket /a~#1/s").proxy
+	assert.Equal(t, "/a #1/s", want.UnixSocket)
+	assert.Equal(t, []string{"a:*", "#b:*"}, want.CacheExclude)
+	s := mustParse(t, `PROXY_PORT=1~#~ours GLOBAL_EXPIRY="5m"~#don't REDIS_URL=redis://:p@db:6379~#~ask~ops@example.org `+
+		"NEARCACHE_CACHE_EXCLUDE=a:*,~#b:*~#~two NEARCACHE_UNIX_SOCKET=/a~#1/s~#~here CACHE_SIZE=~#~unset")
+	assert.Equal(t, want, s.proxy)
+	assert.Empty(t, s.warnings)
+	assert.Equal(t, "a #b", mustParse(t, "--redis redis://:a~#b@db").proxy.RedisPassword)
+	assert.Equal(t, "##", mustParse(t, "--hash-tag ##").proxy.HashTag)
+}
+
+func TestShardLinesAreReadAsTwemproxyReadsThem(t *testing.T) {
+	want := []proxy.Shard{{Addr: "a:1", Weight: 1}, {Addr: "b:2", Weight: 2, Name: "x#y"}}
+	for _, list := range []string{
+		"a:1:1~#old --shard b:2:2~x#y~#new", "a:1:1~#~old,~slow;~big --shard b:2:2~x#y", "#pool\n-~a:1:1\t#rack/7\n#-~c:3:1\n-~b:2:2~x#y~#~b\r\n",
+	} {
+		assert.Equal(t, want, mustParse(t, "--shard "+list).proxy.Shards, list)
+	}
+	assert.Contains(t, mustParse(t, "--shard a:1~#old").warnings[0], `write \#old`)
+	assert.Equal(t, []proxy.Shard{
+		{Addr: "a:1", Weight: 1, Name: "#old"}, {Addr: "a:1", Weight: 1, Name: "y"}, {Addr: "/r.sock", Weight: 2, Name: "z"}, {Addr: "/q.sock", Weight: 1},
+	}, mustParse(t, `--shard a:1~\#old,a:1~y,/r.sock:2~z,/q.sock`).proxy.Shards)
+}
+
+func TestTheLoginComesFromWhereOtherProgramsTakeIt(t *testing.T) {
+	for line, want := range map[string]string{
+		"--redis redis://app@db --redis-password-file f":                  "app//db:6379",
+		"NEARCACHE_REDIS_PASSWORD_FILE=f --redis redis://app@db":          "app//db:6379",
+		"REDIS_PASSWORD=p REDIS_USERNAME=u REDIS_HOST=db":                 "u/p/db:6379",
+		"REDIS_PASSWORD=p --redis redis://u:@db":                          "u/p/db:6379",
+		"REDIS_PASSWORD=p --redis redis://:q@db":                          "/q/db:6379",
+		"REDIS_HOST=redis://u:p@db:1":                                     "u/p/db:1",
+		"REDIS_HOST=redis://u:p@other/3 --redis db":                       "//db:6379",
+		"REDIS_HOST=a,b REDIS_PORT=none --redis db":                       "//db:6379",
+		"REDIS_URL=redis://u:p@db/3 --embedded":                           "//127.0.0.1:6379",
+		"--redis a:1,db:2,password=p;~q@r,user=u,abortConnect=false":      "u/p; q@r/db:2",
+		"--redis valkey://a:1?family=0,valkey://u:p@db:2?protocol=3~#~ok": "u/p/db:2",
+	} {
+		c := mustParse(t, line).proxy
+		assert.Equal(t, want, c.RedisUser+"/"+c.RedisPassword+"/"+c.RedisAddr, line)
+	}
+	assert.Contains(t, mustParse(t, "REDIS_PASSWORD=p --embedded").warnings[0], "REDIS_PASSWORD is not used")
+}

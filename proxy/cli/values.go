@@ -104,13 +104,14 @@ func parseConsul(s string) (string, error) {
 	return parseAddress(s, defaultConsulPort)
 }
 
-// parseShard reads 'host:port[:weight][ name]'. It keeps the letter case, on which the places on the ring depend.
+// parseShard reads 'host:port[:weight][ name]' or '/socket[:weight][ name]'. It keeps the letter case, on which the places on the ring depend.
 func parseShard(s string) (proxy.Shard, error) {
 	errForm := errors.New("not 'host:port[:weight][ name]'")
 	fields := strings.Fields(s)
+	onSocket := strings.HasPrefix(s, "/")
 	switch {
-	case len(fields) > 0 && strings.ContainsAny(fields[0], "/@"):
-		return proxy.Shard{}, errors.New("a shard is not a URL or a path: the login and TLS for all shards go in --redis, as in rediss://user:password@")
+	case len(fields) > 0 && !onSocket && strings.ContainsAny(fields[0], "/@"):
+		return proxy.Shard{}, errors.New("a shard is not a URL or a relative path: the login and TLS for all shards go in --redis, as in rediss://user:password@")
 	case len(fields) > 2 && strings.Contains(fields[1]+fields[2], ":"):
 		return proxy.Shard{}, errShardsRunTogether
 	case len(fields) == 0 || len(fields) > 2:
@@ -119,15 +120,22 @@ func parseShard(s string) (proxy.Shard, error) {
 	addr, shard := fields[0], proxy.Shard{Weight: 1}
 	if len(fields) == 2 {
 		shard.Name = fields[1]
+		if strings.HasPrefix(shard.Name, `\#`) {
+			shard.Name = shard.Name[1:]
+		}
 	}
 	if colon := strings.LastIndexByte(addr, ':'); colon >= 0 {
-		if _, _, err := net.SplitHostPort(addr[:colon]); err == nil {
+		if _, _, err := net.SplitHostPort(addr[:colon]); err == nil || onSocket {
 			shard.Weight, err = positive(value.Count)(addr[colon+1:])
 			if err != nil {
 				return proxy.Shard{}, errors.New("the weight is not a whole number above 0")
 			}
 			addr = addr[:colon]
 		}
+	}
+	if onSocket {
+		shard.Addr = addr
+		return shard, nil
 	}
 	host, port, err := value.HostPort(addr)
 	if err != nil {
@@ -146,8 +154,8 @@ func (s *settings) addShard(text string) error {
 		return err
 	}
 	for _, other := range s.proxy.Shards {
-		if other.Addr == shard.Addr || shard.Name != "" && other.Name == shard.Name {
-			return errors.New("another shard has the same address or name")
+		if other.Name == shard.Name && (shard.Name != "" || other.Addr == shard.Addr) {
+			return errors.New("another shard has the same name, or the same address and no name")
 		}
 	}
 	s.proxy.Shards = append(s.proxy.Shards, shard)

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"net/url"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -62,92 +60,4 @@ func HostPort(s string) (host string, port int, err error) {
 // Join is net.JoinHostPort for a numeric port.
 func Join(host string, port int) string {
 	return net.JoinHostPort(host, strconv.Itoa(port))
-}
-
-// Redis is where a Redis is and how to log in to it. What the text left out is zero.
-type Redis struct {
-	Host           string
-	Port           int
-	Socket         string // an absolute path, in place of Host and Port
-	User, Password string
-	TLS            bool
-}
-
-// RedisURL reads host:port, the path of a socket, or a redis://, rediss://, tcp:// or unix:// URL.
-//
-// net/url would not do: it takes a # or / in a password for the end of the host, and its errors quote the URL.
-func RedisURL(s string) (Redis, error) {
-	scheme, rest, isURL := strings.Cut(s, "://")
-	if !isURL {
-		scheme, rest = "redis", s
-		if strings.HasPrefix(s, "/") || strings.HasPrefix(s, "./") {
-			scheme = "unix"
-		} else if path, ok := strings.CutPrefix(s, "unix:/"); ok {
-			scheme, rest = "unix", "/"+path
-		}
-	}
-	scheme = strings.ToLower(scheme)
-	if scheme != "redis" && scheme != "rediss" && scheme != "tcp" && scheme != "unix" {
-		return Redis{}, errors.New("the scheme is not redis://, rediss:// or unix://")
-	}
-
-	r := Redis{TLS: scheme == "rediss"}
-	var err error
-	onlyPath := scheme == "unix" && strings.HasPrefix(rest, "/")
-	if at := strings.LastIndexByte(rest, '@'); at >= 0 && !onlyPath {
-		r.User, r.Password, err = login(rest[:at])
-		if err != nil {
-			return Redis{}, err
-		}
-		rest = rest[at+1:]
-	}
-	rest, query, _ := strings.Cut(rest, "?")
-	database, isDatabase := strings.CutPrefix(query, "db=")
-	if query != "" && (!isDatabase || strings.Contains(query, "&")) {
-		return Redis{}, errors.New("options after ? are not supported, as flags set them")
-	}
-	if err := checkDatabase(database); err != nil {
-		return Redis{}, err
-	}
-
-	if scheme == "unix" {
-		if rest == "" {
-			return Redis{}, errors.New("the path of the socket is missing")
-		}
-		r.Socket, err = filepath.Abs(rest)
-		return r, err
-	}
-	rest, database, _ = strings.Cut(rest, "/")
-	if rest != "" {
-		r.Host, r.Port, err = HostPort(rest)
-		if err != nil {
-			return Redis{}, err
-		}
-	}
-	return r, checkDatabase(strings.TrimSuffix(database, "/"))
-}
-
-// login reads user:password. Without a colon it is all password, as it is to redis-cli.
-func login(s string) (user, password string, err error) {
-	user, password, both := strings.Cut(s, ":")
-	if !both {
-		user, password = "", s
-	}
-	user, userErr := url.PathUnescape(user)
-	password, passwordErr := url.PathUnescape(password)
-	if userErr != nil || passwordErr != nil {
-		return "", "", errors.New("a % in the user or password must be written %25")
-	}
-	return user, password, nil
-}
-
-// checkDatabase refuses what would otherwise send clients to database 0 without a word.
-func checkDatabase(s string) error {
-	if strings.Trim(s, "0") == "" {
-		return nil
-	}
-	if !wholeNumber.MatchString(s) {
-		return errors.New("what follows the address is not a database number")
-	}
-	return errors.New("names a database other than 0, but each client selects its own, so the number belongs in the clients' URL")
 }

@@ -12,8 +12,8 @@ const blanks = " \t\u00a0"
 // List splits s at commas and line ends. It also reads a list as JSON, YAML or Python write it.
 func List(s string) []string { return list(s, "") }
 
-// Servers is List for items that may hold a space, but no semicolon.
-func Servers(s string) []string { return list(s, ";") }
+// Servers is List for items that may hold a space, but no semicolon, and no word that begins with #.
+func Servers(s string) []string { return list(uncomment(s, anyComment), ";") }
 
 // Addresses is List for items that hold neither a space nor a semicolon.
 func Addresses(s string) []string { return list(s, ";"+blanks) }
@@ -77,7 +77,7 @@ func split(s, separators string) []string {
 }
 
 // nextURL matches the place between two URLs of a list.
-var nextURL = regexp.MustCompile(`(?i)[,;\s]+(["']?(?:rediss?|tcp|unix)://)`)
+var nextURL = regexp.MustCompile(`(?i)[,;\s]+(["']?(?:(?:redis|valkey)[a-z+-]*|tcp|tls|unix)://)`)
 
 // RedisURLs is Addresses for what RedisURL reads. A password or a path may hold any separator, so
 // the text is split only before a scheme and after a login. It returns at least one item.
@@ -86,11 +86,19 @@ func RedisURLs(s string) []string {
 		return items
 	}
 	var items []string
+	if m := connectionString.FindStringSubmatch(s); m != nil {
+		for _, addr := range Addresses(m[1]) {
+			items = append(items, addr+","+m[2])
+		}
+		if len(items) > 0 {
+			return items
+		}
+	}
 	for url := range strings.SplitSeq(nextURL.ReplaceAllString(unwrap(s), "\x00$1"), "\x00") {
 		url = Clean(url)
 		afterLogin := strings.LastIndexByte(url, '@') + 1
 		hosts := Addresses(url[afterLogin:])
-		if len(hosts) == 0 || isSocket(url) {
+		if over, _ := cutScheme(url); len(hosts) == 0 || over == overSocket {
 			items = append(items, url)
 			continue
 		}
@@ -98,8 +106,4 @@ func RedisURLs(s string) []string {
 		items = append(items, hosts[1:]...)
 	}
 	return items
-}
-
-func isSocket(s string) bool {
-	return strings.HasPrefix(s, "/") || strings.HasPrefix(s, "./") || strings.HasPrefix(strings.ToLower(s), "unix:/")
 }

@@ -127,24 +127,31 @@ func TestRedisIsNamedInEveryUsualForm(t *testing.T) {
 		"redis://db?db=0":              {Host: "db"},
 		"rediss://u:p@[::1]:1":         {Host: "::1", Port: 1, User: "u", Password: "p", TLS: true},
 		"redis://:p@db":                {Host: "db", Password: "p"},
-		"redis://p@db":                 {Host: "db", Password: "p"},
+		"redis://p@db":                 {Host: "db", Password: "p", LoneWord: true},
 		"redis://u:@db":                {Host: "db", User: "u"},
 		"redis://u%3Av:a%40b%25+@db":   {Host: "db", User: "u:v", Password: "a@b%+"},
 		"redis://u:a/b#c?d@e:f@db:1/0": {Host: "db", Port: 1, User: "u", Password: "a/b#c?d@e:f"},
 		"rediss://u:p@":                {User: "u", Password: "p", TLS: true},
-		"/run/r.sock":                  {Socket: "/run/r.sock"},
-		"unix:/run/r.sock":             {Socket: "/run/r.sock"},
-		"unix:///run/a@b.sock?db=0":    {Socket: "/run/a@b.sock"},
-		"unix://u:p@/run/r.sock":       {Socket: "/run/r.sock", User: "u", Password: "p"},
+		"valkey://db?family=0":         {Host: "db"},
+		"valkeys://db/0?protocol=3&ssl_cert_reqs=required":            {Host: "db", TLS: true},
+		"redis://db?username=u&password=a%26b":                        {Host: "db", User: "u", Password: "a&b"},
+		"redis+socket:///run/r.sock?virtual_host=0":                   {Socket: "/run/r.sock"},
+		"db:1,password=x,ssl=false":                                   {Host: "db", Port: 1, Password: "x"},
+		"db, user=u, password=a@b://%=, ssl=True, abortConnect=False": {Host: "db", User: "u", Password: "a@b://%=", TLS: true},
+		"/run/r.sock":               {Socket: "/run/r.sock"},
+		"unix:/run/r.sock":          {Socket: "/run/r.sock"},
+		"unix:///run/a@b.sock?db=0": {Socket: "/run/a@b.sock"},
+		"unix://u:p@/run/r.sock":    {Socket: "/run/r.sock", User: "u", Password: "p"},
 	})
 }
 
 func TestABadRedisURLIsRefusedWithoutBeingRepeated(t *testing.T) {
-	refuses(t, RedisURL, "each client selects its own", "redis://:hunter@db/1", "redis://db/10", "unix:///r.sock?db=2")
+	refuses(t, RedisURL, "each client selects its own", "redis://:hunter@db/1", "redis://db/10", "unix:///r.sock?db=2", "db,defaultDatabase=1")
 	refuses(t, RedisURL, "scheme", "http://u:hunter@db", "hunter://db")
 	refuses(t, RedisURL, "%25", "redis://:hunter%@db")
-	refuses(t, RedisURL, "options", "redis://db?password=hunter", "redis://db?db=0&password=hunter")
-	refuses(t, RedisURL, "port", "redis://u:hunter", "db:0", "db:65536", "db:", "db:6379,password=hunter")
+	refuses(t, RedisURL, "option 2 after the address", "redis://db?db=0&skip_verify=hunter", "db:6379,password=a,hunter")
+	refuses(t, RedisURL, "always verified", "rediss://:hunter@db?ssl_cert_reqs=none")
+	refuses(t, RedisURL, "port", "redis://u:hunter", "db:0", "db:65536", "db:", "db:0,password=hunter")
 	refuses(t, RedisURL, "not a database", "redis://db/hunter")
 	refuses(t, RedisURL, "socket is missing", "unix://")
 }

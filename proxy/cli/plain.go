@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+)
+
+// REDIS_HOST and its like are often set for another program, in that program's form.
+
+// takeURLForHost reads REDIS_HOST=redis://... as the URL that it is.
+func (s *settings) takeURLForHost() {
+	host := s.sources["redis-host"]
+	if host.rank == byDefault || host.rank == byFlag || !strings.Contains(host.texts[0], "://") {
+		return
+	}
+	s.sources["redis-host"] = source{}
+	if host.rank > s.sources["redis"].rank {
+		s.sources["redis"] = host
+	}
+}
+
+// excuse turns an error in such a variable into a warning, if a stronger setting says where Redis is.
+func (s *settings) excuse(name string, err error) error {
+	from := s.sources[name]
+	if err == nil || from.rank > byPlainVariable || !slices.Contains([]string{"redis", "redis-host", "redis-port"}, name) {
+		return err
+	}
+	for _, rival := range []string{"redis", "embedded", "sentinel", "shard", "consul-shards"} {
+		if s.sources[rival].rank <= from.rank {
+			continue
+		}
+		s.warn("%s is not used, because %s says where Redis is; also, %v", from.name, s.sources[rival].name, err)
+		s.sources[name] = source{}
+		if name == "redis" {
+			s.redis = []value.Redis{{}}
+		}
+		return nil
+	}
+	return err
+}
+
+// completeLogin takes the proxy's own login from REDIS_PASSWORD and REDIS_USERNAME, if nothing else gives one.
+func (s *settings) completeLogin(env environment) {
+	c := &s.proxy
+	password := strings.TrimRight(env["REDIS_PASSWORD"], "\r\n")
+	switch {
+	case password == "" || password == c.RedisPassword:
+	case s.embedded:
+		s.warn("REDIS_PASSWORD is not used for the embedded Redis; to give it a password, use --redis-password-file")
+	case c.RedisPassword != "" || s.redisPasswordFile != "":
+		s.warn("REDIS_PASSWORD is not used, because --redis or --redis-password-file gives the password")
+	default:
+		c.RedisUser = cmp.Or(c.RedisUser, value.Clean(env["REDIS_USERNAME"]), value.Clean(env["REDIS_USER"]))
+		c.RedisPassword = password
+	}
+}
