@@ -12,7 +12,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy"
 	"github.com/nearcache/nearcache/proxy/cli/internal/certs"
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // chooseBackend settles what stands behind the proxy. Of the ways to name it the highest in rank

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // Values that are valid, but may not mean what their writer meant.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy"
 	"github.com/nearcache/nearcache/proxy/cli/internal/certs"
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // settings is what the flags and variables ask for. No file has been read for it yet.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/cli/internal/certs"
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 const healthTimeout = 3 * time.Second

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nearcache/nearcache/proxy"
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // A rank says how deliberate a value is. The highest wins.

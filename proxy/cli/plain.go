@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // REDIS_HOST and its like are often set for another program, in that program's form.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/nearcache/nearcache/proxy"
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // The values that belong to one flag. Those of a general kind are in internal/value.

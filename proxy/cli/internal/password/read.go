@@ -10,7 +10,7 @@ import (
 	"unicode/utf16"
 	"unicode/utf8"
 
-	"github.com/nearcache/nearcache/proxy/cli/internal/value"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 const maxPasswordFile = 64 << 10
