@@ -3,6 +3,8 @@
 // A fill costs Redis several reads' worth of CPU, so it pays only if hits follow. Misses are sorted
 // into classes by what their key did lately, and each class is judged by the fate of its own fills.
 // Above the classes stands one balance, of what all hits have spared Redis less what all fills have cost.
+// What the balance cannot hold is saved for a new start after heavy writes, and then buys the hits
+// that plain LRU would have.
 package payoff
 
 import (
@@ -40,12 +42,13 @@ func (a *account) init(least, first, most time.Duration) {
 
 func (a *account) get() time.Duration { return time.Duration(a.value.Load()) }
 
-func (a *account) add(amount time.Duration) {
+// add returns the part of amount that the bounds leave over.
+func (a *account) add(amount time.Duration) time.Duration {
 	for {
 		old := a.get()
 		sum := min(max(old+amount, a.least), a.most)
 		if sum == old || a.value.CompareAndSwap(int64(old), int64(sum)) {
-			return
+			return old + amount - sum
 		}
 	}
 }
@@ -66,6 +69,12 @@ type Judge struct {
 	history history
 	classes [Classes]classAccounts
 	balance account
+	// reserve refills the balance when heavy writes end. It must be earned back before it can do so again.
+	reserve account
+	// surplus is CPU time for fills that gain hits, but cost Redis more than those spare it.
+	surplus atomic.Int64
+	phase   phase
+	recency recency
 	random  func() uint32
 
 	worth     atomic.Int64 // of a hit with a small reply
@@ -90,6 +99,8 @@ func NewJudge(size int) *Judge {
 		j.classes[i].trust.init(minTrust*fillCost, trust, maxTrust*fillCost)
 	}
 	j.balance.init(-whole/4, whole+whole/4, whole+whole/4)
+	j.reserve.init(0, whole+whole/2, whole+whole/2)
+	j.recency.init(size)
 	j.worth.Store(int64(commandCost + roundCost))
 	return j
 }
@@ -100,21 +111,35 @@ func (j *Judge) Miss(hash uint64) (class Class, fill bool) {
 		return Class(1), true
 	}
 	class = j.history.read(hash)
+	j.recency.read(hash, class == 0)
+	return class, j.pays(class) || j.affords(class) || j.random()%probeEvery == 0
+}
+
+func (j *Judge) pays(class Class) bool {
 	floor := time.Duration(0)
 	if class.hot() { // the overdraft is kept for them, so that other keys cannot crowd them out
 		floor = j.balance.least
 	}
 	accounts := &j.classes[class]
-	pays := accounts.trust.get() > 0 && accounts.credit.get() >= fillCost && j.balance.get() > floor
-	return class, pays || j.random()%probeEvery == 0
+	return accounts.trust.get() > 0 && accounts.credit.get() >= fillCost && j.balance.get() > floor
+}
+
+func (j *Judge) affords(class Class) bool {
+	return j.surplus.Load() > 0 && j.classes[class].trust.get() > 0
 }
 
 // Filled charges for a fill.
 func (j *Judge) Filled(class Class) {
-	if j != nil {
-		j.classes[class].credit.add(-fillCost)
+	if j == nil {
+		return
+	}
+	if j.affords(class) && !j.pays(class) {
+		j.surplus.Add(-int64(fillCost))
+	} else {
 		j.balance.add(-fillCost)
 	}
+	j.classes[class].credit.add(-fillCost)
+	j.phase.fills.Add(1)
 }
 
 // Charge records something else that caching has cost Redis.
@@ -135,6 +160,7 @@ func (j *Judge) Used(hash uint64, class Class, reply string) {
 	worth := time.Duration(j.worth.Load()) + extra
 	j.classes[class].credit.add(fillCost + worth)
 	j.classes[class].trust.add(worth)
+	j.recency.read(hash, false)
 	j.history.settle(hash, used)
 }
 
@@ -152,6 +178,7 @@ func (j *Judge) Wasted(hash uint64, class Class) {
 	if j != nil {
 		j.classes[class].trust.add(-fillCost)
 		j.history.settle(hash, wasted)
+		j.phase.outdated.Add(1)
 	}
 }
 
@@ -159,6 +186,7 @@ func (j *Judge) Wasted(hash uint64, class Class) {
 func (j *Judge) Outlived(hash uint64) {
 	if j != nil {
 		j.history.settle(hash, used)
+		j.phase.outdated.Add(1)
 	}
 }
 
@@ -209,7 +237,13 @@ func (j *Judge) Review(total Traffic) {
 	}
 	// A quarter of the saving is kept back, for errors in the costs above. The share of the forwarded
 	// commands pays for the probes. Paying at each hit instead lets more fills through than the benchmark "cost-flat" allows.
-	j.balance.add(time.Duration(hits)*j.Worth()*3/4 + time.Duration(forwarded)*time.Duration(j.worth.Load())/40)
+	saved := time.Duration(hits) * j.Worth()
+	over := j.balance.add(saved*3/4 + time.Duration(forwarded)*time.Duration(j.worth.Load())/40)
+	over = j.reserve.add(over)
+	if j.phase.review(total.Hits + total.Forwarded) {
+		j.startAnew()
+	}
+	j.grantSurplus(over, saved/4)
 	// Light traffic brings few probes, so time alone buys each class another try.
 	for i := range j.classes {
 		accounts := &j.classes[i]
@@ -218,4 +252,30 @@ func (j *Judge) Review(total Traffic) {
 			accounts.trust.add(fillCost/2 - trust/2)
 		}
 	}
+}
+
+// startAnew forgets what writes have taught, since a hit in a deep pipeline or an MGET earns so little
+// that the accounts would take many seconds to recover.
+func (j *Judge) startAnew() {
+	for i := range j.classes {
+		accounts := &j.classes[i]
+		accounts.credit.add(accounts.credit.most)
+		accounts.trust.add(max(0, firstTrust*fillCost-accounts.trust.get()))
+	}
+	loan := j.reserve.get()
+	j.reserve.add(j.balance.add(loan) - loan)
+}
+
+// grantSurplus takes what the accounts have no room for, and the part of the saving that was kept back.
+func (j *Judge) grantSurplus(over, keptBack time.Duration) {
+	if !j.recency.review() || !j.phase.calm {
+		j.surplus.Store(0)
+		return
+	}
+	// Without pipelines there is room for errors anyway: these fills bring no invalidation, and the
+	// commands of many clients share Redis's system calls.
+	if j.Worth() >= fillCost {
+		over += keptBack
+	}
+	j.surplus.Store(int64(min(time.Duration(j.surplus.Load())+over, max(2*over, j.balance.most))))
 }

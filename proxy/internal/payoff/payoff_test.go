@@ -1,96 +1,10 @@
 package payoff
 
 import (
-	"math/rand/v2"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 )
-
-const (
-	size      = 10_000
-	perSecond = 20_000
-)
-
-// model is a cache that evicts its oldest fill, under a Judge.
-type model struct {
-	judge    *Judge
-	pipeline uint64
-	random   *rand.Rand
-	entries  map[uint64]*modelEntry
-	order    []uint64
-	total    Traffic
-	fills    int
-}
-
-type modelEntry struct {
-	class Class
-	used  bool
-}
-
-func newModel(pipeline uint64) *model {
-	m := &model{judge: NewJudge(size), pipeline: pipeline, random: rand.New(rand.NewPCG(1, 2)), entries: map[uint64]*modelEntry{}}
-	m.judge.random = m.random.Uint32
-	return m
-}
-
-func hashOf(key int) uint64 { return rand.NewPCG(uint64(key), 7).Uint64() }
-
-func (m *model) count(counter *uint64) {
-	*counter++
-	if commands := m.total.Hits + m.total.Forwarded; commands%perSecond == 0 {
-		m.total.Rounds = commands / m.pipeline
-		m.judge.Review(m.total)
-	}
-}
-
-func (m *model) read(key int) {
-	hash := hashOf(key)
-	if e := m.entries[hash]; e != nil {
-		if !e.used {
-			e.used = true
-			m.judge.Used(hash, e.class, "$1\r\nv\r\n")
-		}
-		m.count(&m.total.Hits)
-		return
-	}
-	m.count(&m.total.Forwarded)
-	if class, fill := m.judge.Miss(hash); fill {
-		m.judge.Filled(class)
-		m.fills++
-		m.entries[hash], m.order = &modelEntry{class: class}, append(m.order, hash)
-		for len(m.entries) > size {
-			delete(m.entries, m.order[0])
-			m.order = m.order[1:]
-		}
-	}
-}
-
-func (m *model) write(key int) {
-	hash := hashOf(key)
-	m.count(&m.total.Forwarded)
-	m.judge.Changed(hash)
-	if e := m.entries[hash]; e != nil && !e.used {
-		m.judge.Wasted(hash, e.class)
-	} else if e != nil {
-		m.judge.Outlived(hash)
-	}
-	delete(m.entries, hash)
-}
-
-// run sends a mix for some seconds, and returns its share of hits and what it cost Redis over direct.
-func (m *model) run(seconds int, request func(m *model, i int)) (hits, cost float64) {
-	before, fills := m.total, m.fills
-	start := int(m.total.Hits + m.total.Forwarded)
-	for i := range seconds * perSecond {
-		request(m, start+i)
-	}
-	each := commandCost + roundCost/time.Duration(m.pipeline)
-	spent := time.Duration(m.total.Forwarded-before.Forwarded)*each + time.Duration(m.fills-fills)*fillCost
-	requests := float64(seconds * perSecond)
-	return float64(m.total.Hits-before.Hits) / requests, float64(spent) / float64(each) / requests
-}
 
 func bursts(length int) func(*model, int) {
 	return func(m *model, i int) { m.read(1e9 + i/length) }
