@@ -1,11 +1,7 @@
 package tracking
 
 import (
-	"cmp"
-	"iter"
-	"maps"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,18 +15,15 @@ const (
 	messageCost = 4 * time.Microsecond  // each message, which takes a system call
 	keyCost     = 800 * time.Nanosecond // each key in one
 	walkCost    = 50 * time.Nanosecond  // each prefix, at every write to any key
-	// tolerated is the loss, over about a second, at which a prefix is given up.
+	// tolerated is the loss, over about a second, at which prefixes are given up.
 	tolerated = 250 * time.Microsecond
 )
 
 const (
-	maxPrefixes    = 16
+	fewPrefixes    = 16 // more are used only if the empty prefix does not pay
+	maxPrefixes    = 64
 	maxPrefixBytes = 128
-	maxWishes      = 64
-	maxBans        = 1024
-	firstBan       = 4 * time.Second
-	longestBan     = time.Minute
-	longestPause   = 4 * time.Second
+	maxWishes      = 256
 	idleLife       = time.Minute
 )
 
@@ -42,8 +35,6 @@ type prefix struct {
 	gain    time.Duration // a moving sum
 	lastHit time.Duration
 }
-
-type ban struct{ until, length time.Duration }
 
 // Prefixes is what one connection has Redis broadcast. A key gets its widest prefix first, such as
 // "user:". If that one's writes cost more than its hits spare, it is banned for a while and the key
@@ -58,10 +49,8 @@ type Prefixes struct {
 	wishes [maxWishes][]byte
 	wished int
 
-	planned   []*prefix
-	bans      map[string]ban
-	pause     time.Duration // between a prefix that failed and the next try
-	nextTrial time.Duration
+	planned []*prefix
+	bans    bans
 }
 
 func (p *Prefixes) list() []*prefix {
@@ -125,9 +114,10 @@ type Change struct {
 // Redis, and writes the number of writes that it has run since the last review. After a Restart
 // nothing is covered, and what is added is not covered, until Confirm.
 func (p *Prefixes) Review(now, worth time.Duration, writes int64) Change {
+	p.bans.noteWrites(now, writes)
 	before := p.list()
-	p.planned = slices.DeleteFunc(slices.Clone(before), func(old *prefix) bool { return !p.keeps(old, now, worth, writes) })
-	if now >= p.nextTrial {
+	p.planned = p.keepers(now, worth, writes)
+	if now >= p.bans.nextTrial {
 		p.grantWishes(now)
 	}
 	var change Change
@@ -163,98 +153,34 @@ func (p *Prefixes) Abandon() Change {
 // Confirm records whether Redis has accepted the last Change.
 func (p *Prefixes) Confirm(now time.Duration, accepted bool) {
 	if !accepted {
-		p.nextTrial = now + longestPause
+		p.bans.nextTrial = now + longestPause
 		return
 	}
 	planned := p.planned
 	p.active.Store(&planned)
 }
 
-func (p *Prefixes) keeps(old *prefix, now, worth time.Duration, writes int64) bool {
-	hits := old.hits.Swap(0)
-	if hits > 0 {
-		old.lastHit = now
-	}
-	// The other half of a hit's worth is left to pay for fills.
-	spared := time.Duration(hits) * worth / 2
-	old.gain = old.gain*3/4 + spared - time.Duration(old.costs.Swap(0)) - time.Duration(writes)*walkCost
-	if old.gain < -tolerated {
-		p.ban(old.text, now)
-		return false
-	}
-	return now-old.lastHit < idleLife
-}
-
-func (p *Prefixes) ban(text string, now time.Duration) {
-	if p.bans == nil || len(p.bans) >= maxBans {
-		p.bans = map[string]ban{}
-	}
-	length := firstBan
-	if last, ok := p.bans[text]; ok && now < last.until+longestBan {
-		length = min(2*last.length, longestBan)
-	}
-	p.bans[text] = ban{until: now + length, length: length}
-	if now < p.nextTrial {
-		return // it failed together with another
-	}
-	if now > p.nextTrial+2*longestPause {
-		p.pause = 0
-	}
-	p.pause = min(max(2*p.pause, ReviewInterval), longestPause)
-	p.nextTrial = now + p.pause
-}
-
-func (p *Prefixes) banned(text string, now time.Duration) bool { return now < p.bans[text].until }
-
-func (p *Prefixes) grantWishes(now time.Duration) {
-	votes := p.countWishes(now)
-	if len(votes) > 0 && len(p.planned) == maxPrefixes && !p.banned("", now) {
-		votes = map[string]int{"": 1} // the names have too little in common
-	}
-	byVotes := func(a, b string) int { return cmp.Or(votes[b]-votes[a], strings.Compare(a, b)) }
-	for _, text := range slices.SortedFunc(maps.Keys(votes), byVotes) {
-		if covering(p.planned, []byte(text)) != nil {
-			continue
+// keepers settles the accounts of the prefixes, and returns those that stay. To give one up drops the
+// entries under all, so small losses are borne while the others gain much more.
+func (p *Prefixes) keepers(now, worth time.Duration, writes int64) []*prefix {
+	list := p.list()
+	var gains, losses time.Duration
+	for _, old := range list {
+		hits := old.hits.Swap(0)
+		if hits > 0 {
+			old.lastHit = now
 		}
-		// Redis refuses prefixes that overlap.
-		p.planned = slices.DeleteFunc(p.planned, func(old *prefix) bool { return strings.HasPrefix(old.text, text) })
-		if len(p.planned) == maxPrefixes {
-			p.planned = slices.DeleteFunc(p.planned, func(old *prefix) bool { return now-old.lastHit > longestPause })
-		}
-		if len(p.planned) < maxPrefixes {
-			p.planned = append(p.planned, &prefix{text: text, lastHit: now})
-		}
+		// The other half of a hit's worth is left to pay for fills.
+		spared := time.Duration(hits) * worth / 2
+		old.gain = old.gain*3/4 + spared - time.Duration(old.costs.Swap(0)) - time.Duration(writes)*walkCost
+		gains += max(old.gain, 0)
+		losses -= min(old.gain, 0)
 	}
-}
-
-func (p *Prefixes) countWishes(now time.Duration) map[string]int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	votes := map[string]int{}
-	for _, key := range p.wishes[:min(p.wished, maxWishes)] {
-		if covering(p.planned, key) != nil {
-			continue
+	return slices.DeleteFunc(slices.Clone(list), func(old *prefix) bool {
+		if losses > tolerated+gains/2 && old.gain < -tolerated/time.Duration(len(list)) {
+			p.bans.add(old.text, now, len(list) > 1)
+			return true
 		}
-		for text := range prefixesOf(string(key)) {
-			if !p.banned(text, now) {
-				votes[text]++
-				break
-			}
-		}
-	}
-	p.wished = 0
-	return votes
-}
-
-// prefixesOf yields ever longer prefixes of key: up to each separator, up to its first digit, and all of it.
-func prefixesOf(key string) iter.Seq[string] {
-	return func(yield func(string) bool) {
-		firstDigit := strings.IndexAny(key, "0123456789")
-		for i := 1; i < len(key); i++ {
-			if (i == firstDigit || strings.IndexByte(":/.|_", key[i-1]) >= 0) && !yield(key[:i]) {
-				return
-			}
-		}
-		yield(key)
-	}
+		return now-old.lastHit >= idleLife
+	})
 }

@@ -1,7 +1,6 @@
 package tracking
 
 import (
-	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -88,18 +87,4 @@ func TestAPrefixCoversOnlyOnceConfirmedAndOnlyWhileItPays(t *testing.T) {
 	assert.False(t, p.Covers(key))
 	p.Confirm(now, true)
 	assert.Equal(t, Change{Add: []string{"user:1:"}}, review())
-}
-
-func TestNamesWithLittleInCommonGetTheEmptyPrefix(t *testing.T) {
-	var p Prefixes
-	var change Change
-	for round := range 2 {
-		for i := range 2 * maxPrefixes {
-			p.Wish(fmt.Appendf(nil, "%c%c", 'a'+round, 'A'+i%26))
-		}
-		change = p.Review(time.Second, time.Microsecond, 0)
-		p.Confirm(time.Second, true)
-		assert.LessOrEqual(t, p.Len(), maxPrefixes)
-	}
-	assert.Equal(t, Change{Restart: true, Add: []string{""}}, change)
 }

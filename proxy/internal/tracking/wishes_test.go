@@ -1,0 +1,92 @@
+package tracking
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+)
+
+// model is a node past its budget. A covered read hits, and a covered write is reported.
+type model struct {
+	prefixes Prefixes
+	random   *rand.Rand
+	now      time.Duration
+	restarts int
+}
+
+type names func(*rand.Rand) string
+
+func newModel() *model { return &model{random: rand.New(rand.NewPCG(1, 2)), now: time.Hour} }
+
+// run makes so many reads and writes for each review, and returns the share of reads that were covered.
+func (m *model) run(seconds, reads int, read names, writes int, written names) float64 {
+	covered, reviews := 0, seconds*int(time.Second/ReviewInterval)
+	for range reviews {
+		for range reads {
+			if key := []byte(read(m.random)); m.prefixes.Covers(key) {
+				m.prefixes.Hit(key, 1)
+				covered++
+			} else {
+				m.prefixes.Wish(key)
+			}
+		}
+		for range writes {
+			m.prefixes.Reported([]byte(written(m.random)), 1)
+		}
+		m.now += ReviewInterval
+		if m.prefixes.Review(m.now, 6*time.Microsecond, int64(writes)).Restart {
+			m.restarts++
+		}
+		m.prefixes.Confirm(m.now, true)
+	}
+	return float64(covered) / float64(reviews*reads)
+}
+
+func uuids(r *rand.Rand) string { return fmt.Sprintf("%08x-%04x", r.Uint32(), r.IntN(1<<16)) }
+
+func numbered(formats ...string) names {
+	return func(r *rand.Rand) string { return fmt.Sprintf(formats[r.IntN(len(formats))], r.IntN(9000)) }
+}
+
+var namespaces = strings.Fields(strings.ReplaceAll("account address article avatar basket brand cart category comment "+
+	"coupon device event feed flag group image invoice locale menu order page price product profile review search "+
+	"stock tag team user ", " ", ":%d "))
+
+func TestNamesWithLittleInCommonGetTheEmptyPrefix(t *testing.T) {
+	for _, read := range []names{uuids, numbered(namespaces...)} {
+		m := newModel()
+		m.run(1, 500, read, 0, nil)
+		assert.Equal(t, 1, m.prefixes.Len())
+		assert.True(t, m.prefixes.Covers([]byte("anything")))
+	}
+}
+
+func TestManyKindsOfNamesStayCoveredWhileOtherKeysAreWritten(t *testing.T) {
+	for name, c := range map[string]struct {
+		read, written names
+		want          float64
+	}{
+		"UUIDs":                          {uuids, numbered("rate:%d"), 0.99},
+		"UUIDs that begin like a writer": {uuids, numbered("counter:%d"), 0.95},
+		"30 namespaces":                  {numbered(namespaces...), numbered("rate:%d"), 0.99},
+		"3 of 30 namespaces are written": {numbered(namespaces...), numbered(namespaces[0], namespaces[7], namespaces[14]), 0.85},
+	} {
+		m := newModel()
+		m.run(3, 1000, c.read, 1000, c.written)
+		before := m.restarts
+		assert.Greater(t, m.run(20, 1000, c.read, 1000, c.written), c.want, name)
+		assert.LessOrEqual(t, m.restarts-before, 3, name)
+		assert.LessOrEqual(t, m.prefixes.Len(), maxPrefixes, name)
+	}
+}
+
+func TestAPrefixIsBackSoonAfterTheWritesThatBannedIt(t *testing.T) {
+	m, keys := newModel(), numbered("user:%d")
+	assert.Less(t, m.run(35, 300, keys, 600, keys), 0.1)
+	m.run(1, 300, keys, 0, nil)
+	assert.Greater(t, m.run(1, 300, keys, 0, nil), 0.99)
+}
