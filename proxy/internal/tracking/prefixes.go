@@ -1,6 +1,7 @@
 package tracking
 
 import (
+	"cmp"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -25,14 +26,18 @@ const (
 	maxPrefixBytes = 128
 	maxWishes      = 256
 	idleLife       = time.Minute
+	// warmUp is how long the fills under a new prefix stand in for its hits, against the cost of other keys' writes.
+	warmUp = 10 * time.Second
 )
 
 type prefix struct {
 	text  string
 	hits  atomic.Int64 // since the last review
+	fills atomic.Int64 // likewise
 	costs atomic.Int64 // likewise
 
 	gain    time.Duration // a moving sum
+	added   time.Duration
 	lastHit time.Duration
 }
 
@@ -72,8 +77,14 @@ func covering(list []*prefix, key []byte) *prefix {
 // Len returns the number of prefixes in force.
 func (p *Prefixes) Len() int { return len(p.list()) }
 
-// Covers reports whether Redis broadcasts changes to key.
-func (p *Prefixes) Covers(key []byte) bool { return covering(p.list(), key) != nil }
+// Covers reports whether Redis broadcasts changes to key, which is about to be filled.
+func (p *Prefixes) Covers(key []byte) bool {
+	found := covering(p.list(), key)
+	if found != nil {
+		found.fills.Add(1)
+	}
+	return found != nil
+}
 
 // Wish records that key would have been cached if it were covered. It does not wait.
 func (p *Prefixes) Wish(key []byte) {
@@ -163,24 +174,34 @@ func (p *Prefixes) Confirm(now time.Duration, accepted bool) {
 // keepers settles the accounts of the prefixes, and returns those that stay. To give one up drops the
 // entries under all, so small losses are borne while the others gain much more.
 func (p *Prefixes) keepers(now, worth time.Duration, writes int64) []*prefix {
-	list := p.list()
+	list := slices.Clone(p.list())
 	var gains, losses time.Duration
 	for _, old := range list {
-		hits := old.hits.Swap(0)
-		if hits > 0 {
-			old.lastHit = now
-		}
-		// The other half of a hit's worth is left to pay for fills.
-		spared := time.Duration(hits) * worth / 2
-		old.gain = old.gain*3/4 + spared - time.Duration(old.costs.Swap(0)) - time.Duration(writes)*walkCost
+		old.settle(now, worth, writes)
 		gains += max(old.gain, 0)
 		losses -= min(old.gain, 0)
 	}
-	return slices.DeleteFunc(slices.Clone(list), func(old *prefix) bool {
-		if losses > tolerated+gains/2 && old.gain < -tolerated/time.Duration(len(list)) {
-			p.bans.add(old.text, now, len(list) > 1)
-			return true
+	if losses > tolerated+gains/2 {
+		slices.SortStableFunc(list, func(a, b *prefix) int { return cmp.Compare(a.gain, b.gain) })
+		for losses > (tolerated+gains/2)/2 { // well below the limit, or the next would soon follow
+			p.bans.add(list[0].text, now, p.Len() > 1)
+			losses += list[0].gain
+			list = list[1:]
 		}
-		return now-old.lastHit >= idleLife
-	})
+	}
+	return slices.DeleteFunc(list, func(old *prefix) bool { return now-old.lastHit >= idleLife })
+}
+
+func (p *prefix) settle(now, worth time.Duration, writes int64) {
+	hits, fills := p.hits.Swap(0), p.fills.Swap(0)
+	if hits > 0 {
+		p.lastHit = now
+	}
+	// The other half of a hit's worth is left to pay for fills.
+	worth /= 2
+	walk := time.Duration(writes) * walkCost
+	if now-p.added < warmUp {
+		walk = max(0, walk-time.Duration(fills)*worth)
+	}
+	p.gain = p.gain*3/4 + time.Duration(hits)*worth - time.Duration(p.costs.Swap(0)) - walk
 }

@@ -23,7 +23,7 @@ func (p *Prefixes) grantWishes(now time.Duration) {
 			p.planned = slices.DeleteFunc(p.planned, func(old *prefix) bool { return now-old.lastHit > longestPause })
 		}
 		if len(p.planned) < maxPrefixes {
-			p.planned = append(p.planned, &prefix{text: text, lastHit: now})
+			p.planned = append(p.planned, &prefix{text: text, added: now, lastHit: now})
 		}
 	}
 }
@@ -44,7 +44,7 @@ func (p *Prefixes) takeWishes() []string {
 
 // vote returns the prefixes to try, and how many of the keys each would cover. Each key votes for its
 // widest prefix that is not banned. If that makes too many, the empty prefix is tried. If that cannot
-// pay either, a prefix with few votes is not worth a place, and its keys vote for their first bytes.
+// pay either, a prefix with few keys and few votes is not worth a place, and its keys vote for their first bytes.
 func (p *Prefixes) vote(keys []string, now time.Duration) map[string]int {
 	votes, voters := map[string]int{}, map[string][]string{}
 	for _, key := range keys {
@@ -62,16 +62,18 @@ func (p *Prefixes) vote(keys []string, now time.Duration) map[string]int {
 	if !p.bans.recentUnder("", now) {
 		return map[string]int{"": len(keys)}
 	}
-	for text, keys := range voters {
-		if len(keys) > max(1, len(voters)/40) {
+	for text, under := range voters {
+		count := len(under)
+		slices.Sort(under)
+		if len(slices.Compact(under)) > max(1, len(voters)/40) || count > max(1, len(keys)/8) {
 			continue
 		}
-		start, ok := p.startOf(keys[0], now)
+		start, ok := p.startOf(under[0], now)
 		if ok {
-			votes[start] += len(keys)
+			votes[start] += count
 		}
-		if ok || !isNamespace(text, keys[0]) {
-			votes[text] -= len(keys)
+		if ok || !isNamespace(text, under[0]) {
+			votes[text] -= count
 		}
 	}
 	maps.DeleteFunc(votes, func(_ string, count int) bool { return count == 0 })

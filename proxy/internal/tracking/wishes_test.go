@@ -10,46 +10,55 @@ import (
 	"github.com/stretchr/testify/assert"
 )
 
-// model is a node past its budget. A covered read hits, and a covered write is reported.
+// model is a node past its budget. A covered read fills or hits, and a covered write is reported.
 type model struct {
 	prefixes Prefixes
 	random   *rand.Rand
+	cached   map[string]bool
 	now      time.Duration
 	restarts int
 }
 
 type names func(*rand.Rand) string
 
-func newModel() *model { return &model{random: rand.New(rand.NewPCG(1, 2)), now: time.Hour} }
+func newModel() *model {
+	return &model{random: rand.New(rand.NewPCG(1, 2)), cached: map[string]bool{}, now: time.Hour}
+}
 
-// run makes so many reads and writes for each review, and returns the share of reads that were covered.
+// run makes so many reads and writes for each review, and returns the share of reads that hit.
 func (m *model) run(seconds, reads int, read names, writes int, written names) float64 {
-	covered, reviews := 0, seconds*int(time.Second/ReviewInterval)
+	hits, reviews := 0, seconds*int(time.Second/ReviewInterval)
 	for range reviews {
 		for range reads {
-			if key := []byte(read(m.random)); m.prefixes.Covers(key) {
-				m.prefixes.Hit(key, 1)
-				covered++
-			} else {
-				m.prefixes.Wish(key)
+			switch key := read(m.random); {
+			case m.cached[key]:
+				m.prefixes.Hit([]byte(key), 1)
+				hits++
+			case m.prefixes.Covers([]byte(key)):
+				m.cached[key] = true
+			default:
+				m.prefixes.Wish([]byte(key))
 			}
 		}
 		for range writes {
-			m.prefixes.Reported([]byte(written(m.random)), 1)
+			key := written(m.random)
+			m.prefixes.Reported([]byte(key), 1)
+			delete(m.cached, key)
 		}
 		m.now += ReviewInterval
 		if m.prefixes.Review(m.now, 6*time.Microsecond, int64(writes)).Restart {
 			m.restarts++
+			clear(m.cached)
 		}
 		m.prefixes.Confirm(m.now, true)
 	}
-	return float64(covered) / float64(reviews*reads)
+	return float64(hits) / float64(reviews*reads)
 }
 
-func uuids(r *rand.Rand) string { return fmt.Sprintf("%08x-%04x", r.Uint32(), r.IntN(1<<16)) }
+func uuids(r *rand.Rand) string { return fmt.Sprintf("%08x-51c0", r.Uint32N(3000)*2654435761) }
 
 func numbered(formats ...string) names {
-	return func(r *rand.Rand) string { return fmt.Sprintf(formats[r.IntN(len(formats))], r.IntN(9000)) }
+	return func(r *rand.Rand) string { return fmt.Sprintf(formats[r.IntN(len(formats))], r.IntN(100)) }
 }
 
 var namespaces = strings.Fields(strings.ReplaceAll("account address article avatar basket brand cart category comment "+
@@ -65,7 +74,7 @@ func TestNamesWithLittleInCommonGetTheEmptyPrefix(t *testing.T) {
 	}
 }
 
-func TestManyKindsOfNamesStayCoveredWhileOtherKeysAreWritten(t *testing.T) {
+func TestManyKindsOfNamesHitWhileOtherKeysAreWritten(t *testing.T) {
 	for name, c := range map[string]struct {
 		read, written names
 		want          float64
@@ -76,7 +85,7 @@ func TestManyKindsOfNamesStayCoveredWhileOtherKeysAreWritten(t *testing.T) {
 		"3 of 30 namespaces are written": {numbered(namespaces...), numbered(namespaces[0], namespaces[7], namespaces[14]), 0.85},
 	} {
 		m := newModel()
-		m.run(3, 1000, c.read, 1000, c.written)
+		m.run(8, 1000, c.read, 1000, c.written)
 		before := m.restarts
 		assert.Greater(t, m.run(20, 1000, c.read, 1000, c.written), c.want, name)
 		assert.LessOrEqual(t, m.restarts-before, 3, name)
