@@ -64,6 +64,7 @@ func TestRunningOutOfFileDescriptorsNeitherSpinsNorExits(t *testing.T) {
 	before := processorTime(t, proxy.Pid())
 	require.True(t, last.Silent(time.Second))
 	assert.Less(t, processorTime(t, proxy.Pid())-before, 250*time.Millisecond)
+	require.True(t, last.Unanswered())
 	assert.Less(t, strings.Count(proxy.Logs(), "too many open files"), 30, "the log is flooded")
 	assert.Equal(t, testkit.Bulk("v"), early.Do("GET", "k"))
 

@@ -69,8 +69,9 @@ func TestMemoryFollowsTheBytesReceivedAndNotADeclaredLength(t *testing.T) {
 			clients = append(clients, c)
 		}
 	}
+	testkit.WaitAsleep(t, proxy.Pid()) // It has read all that was sent.
 	for _, c := range clients {
-		require.True(t, c.Silent(20*time.Millisecond))
+		require.True(t, c.Silent(0))
 	}
 	assert.Less(t, proxy.Memory().Peak-before.Peak, 64*testkit.MB)
 }

@@ -141,7 +141,7 @@ func TestConcurrentMissesOfOneKeyMakeOneRequest(t *testing.T) {
 		for _, c := range clients {
 			c.Send("GET", "k")
 		}
-		assert.True(t, s.Client.Silent(scene.Glance))
+		assert.True(t, gate.Delays(s.Client))
 		gate.Release()
 
 		for _, c := range append(clients, s.Client) {

@@ -36,7 +36,7 @@ func TestAStrictHitDoesNotUseAFenceThatLeftBeforeIt(t *testing.T) {
 
 	s.Direct.OK("SET", "k", "new")
 	latecomer.Send("GET", "k")
-	latecomer.Silent(scene.Glance) // Time enough to join the first fence, which it must not.
+	s.Settle() // The latecomer has had its chance to join the first fence, which it must not.
 	gate.Step()
 	assert.Equal(t, testkit.Bulk("new"), scene.ReadDespite(gate, latecomer))
 }
@@ -51,7 +51,7 @@ func TestAStrictReadDoesNotJoinAFillThatAWriteHasOutdated(t *testing.T) {
 	s.Direct.OK("SET", "k", "new")
 
 	latecomer.Send("GET", "k")
-	latecomer.Silent(scene.Glance) // Time enough to join the fill, which it must not.
+	s.Settle() // The latecomer has had its chance to join the fill, which it must not.
 	fill.Release()
 	assert.Equal(t, testkit.Bulk("new"), scene.ReadDespite(link, latecomer))
 }
@@ -70,7 +70,7 @@ func TestStrictHitsShareAFence(t *testing.T) {
 	for _, c := range clients {
 		c.Send("GET", "k")
 	}
-	assert.True(t, clients[0].Silent(4*scene.Glance))
+	assert.True(t, gate.Delays(clients[0]))
 	gate.Release()
 	for _, c := range clients {
 		assert.Equal(t, testkit.Bulk("old"), c.Read())
@@ -130,7 +130,7 @@ func TestNoHitIsServedOnceRedisHasBeenSilentForTheLease(t *testing.T) {
 	scene.SleepPast(time.Now().Add(2 * lease))
 
 	s.Client.Send("GET", "k")
-	if !s.Client.Silent(4 * scene.Glance) {
+	if !s.Client.Unanswered() {
 		assert.True(t, s.Client.Read().IsError())
 	}
 	s.Redis.Thaw()

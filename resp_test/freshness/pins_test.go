@@ -77,7 +77,7 @@ func TestAWriteThatWaitsForAPipelineGoesOnWhenThatOnesLaneIsLost(t *testing.T) {
 	s.Client.Write("INCR first\r\nGET data\r\nINCR last\r\n")
 	gate.WaitCaught()
 	writer.Send("SET", "data", "new")
-	writer.Silent(scene.Glance)
+	require.True(t, gate.Delays(writer))
 
 	s.Relay.Cut(pipeline)
 	assert.Equal(t, testkit.OK, writer.Read())

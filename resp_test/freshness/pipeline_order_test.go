@@ -23,7 +23,7 @@ func TestAPipelinesFirstReadIsNeverNewerThanItsSecond(t *testing.T) {
 			gate.WaitCaught()
 			for _, c := range readers {
 				c.Write("GET flag\r\nGET data\r\n")
-				c.Silent(scene.Glance)
+				s.Settle()
 			}
 			s.Direct.Pipeline("SET data new", "SET flag new")
 			gate.Release()

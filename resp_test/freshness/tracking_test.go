@@ -43,10 +43,7 @@ func TestEntriesGoWhenTheirLaneOrTheLinkDiesWithoutASound(t *testing.T) {
 			testkit.Eventually(t, "the old value is no longer served", func() bool {
 				s.Client.Send("GET", "k")
 				// A read that waits for the dead connection has stopped hitting.
-				if s.Client.Silent(time.Second) {
-					gate.Release()
-				}
-				return s.Client.Read() != testkit.Bulk("old")
+				return scene.ReadDespite(gate, s.Client) != testkit.Bulk("old")
 			})
 			gate.Release()
 			s.RequireDirectWriteSeen()
@@ -149,7 +146,7 @@ func TestAWriteThroughTheProxyOutdatesAFillInFlight(t *testing.T) {
 				want := s.Direct.Do("GET", "k")
 
 				latecomer.Send("GET", "k")
-				latecomer.Silent(scene.Glance) // Time enough to join the fill, which it must not.
+				s.Settle() // The latecomer has had its chance to join the fill, which it must not.
 				fill.Release()
 				assert.Equal(t, want, scene.ReadDespite(link, latecomer))
 				scene.ReadDespite(link, s.Client)
@@ -187,7 +184,7 @@ func TestAWriteWhoseClientLeftIsStillSeen(t *testing.T) {
 	writer.Send("SET", "k", "new")
 	write.WaitCaught()
 	writer.Close()
-	s.Client.Silent(scene.Glance) // Time enough for the proxy to notice.
+	s.Settle() // The proxy has had its chance to notice.
 	s.Client.Do("GET", "k")
 
 	write.Release()

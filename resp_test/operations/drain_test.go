@@ -151,7 +151,8 @@ func TestADrainDeliversItsRepliesToAClientThatWritesAgainBeforeItReads(t *testin
 	testkit.Eventually(t, "all has run", func() bool { return redis.Calls("incr") == pairs })
 	proxy.Signal(syscall.SIGTERM)
 	waitUntilNotAccepting(t, proxy)
-	time.Sleep(time.Second) // a shorter pause can only hide the fault
+	time.Sleep(time.Second) // A proxy that lingers only for a moment must fail too.
+	testkit.WaitAsleep(t, proxy.Pid())
 	_ = c.TryWrite("PING\r\n")
 	assert.Equal(t, pairs, strings.Count(c.ReadToEnd(), value))
 	assert.Zero(t, proxy.ExitCode())

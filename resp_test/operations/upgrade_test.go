@@ -292,8 +292,9 @@ func TestWhileBothRunAHitWaitsForTheInvalidationOfTheOthersWrite(t *testing.T) {
 	old := l.dial()
 	old.OK("SET", "first", "v")
 	awaitHit(t, old, "first", "v")
-	l.upgrade()
+	old.ProxyPid = l.upgrade()
 	fresh := l.dialNew(old)
+	fresh.ProxyPid = l.pid()
 
 	for key, pair := range map[string][2]*testkit.Client{"a": {old, fresh}, "b": {fresh, old}} {
 		reader, writer := pair[0], pair[1]
@@ -302,7 +303,7 @@ func TestWhileBothRunAHitWaitsForTheInvalidationOfTheOthersWrite(t *testing.T) {
 		gate := relay.Hold(testkit.FromRedis, testkit.Link)
 		writer.OK("SET", key, "after")
 		reader.Send("GET", key)
-		assert.True(t, reader.Silent(100*time.Millisecond), "the invalidation is held back")
+		assert.True(t, gate.Delays(reader), "the invalidation is held back")
 		gate.Release()
 		assert.Equal(t, testkit.Bulk("after"), reader.Read())
 	}

@@ -149,7 +149,11 @@ func TestABlockedClientDelaysNoOneAndGetsItsRepliesInOrder(t *testing.T) {
 	untilCached(t, stack, func() { blocked.Do("GET", key) })
 	blocked.Write(testkit.Encode("PING") + testkit.Encode("BLPOP", list, "0") + testkit.Encode("GET", key))
 	assert.Equal(t, testkit.Pong, blocked.Read())
-	assert.True(t, blocked.Silent(scene.Glance))
+	direct := stack.Direct()
+	testkit.Eventually(t, "Redis has blocked the pop", func() bool {
+		return testkit.ParseInfo(direct.Do("INFO", "clients").Text()).Int(t, "blocked_clients") > 0
+	})
+	assert.True(t, blocked.Silent(0))
 
 	other.OK("SET", key, "written meanwhile")
 	other.Do("RPUSH", list, "a")

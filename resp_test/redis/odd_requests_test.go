@@ -96,6 +96,9 @@ func (r oddRequest) answer(t *testing.T, addr string, pieceSize int) string {
 	switch r.fate {
 	case fateWaits:
 		require.True(t, c.Silent(50*time.Millisecond), "%s did not wait for the rest", addr)
+		// A server finds the end of the stream behind the request, so a late answer would come first.
+		require.NoError(t, c.Conn.(*net.TCPConn).CloseWrite())
+		require.Empty(t, c.ReadToEnd(), "%s did not wait for the rest", addr)
 		return ""
 	case fateServes:
 		c.Send("QUIT")

@@ -120,7 +120,7 @@ func TestClientUnpauseDoesNotQueueBehindThePausedWrite(t *testing.T) {
 	writer := s.Proxy.Dial()
 	writer.Send("SET", "k", "v")
 	scene.UntilBlocked(t, s.Redis, 1)
-	assert.True(t, writer.Silent(scene.Glance))
+	assert.True(t, writer.Unanswered())
 
 	s.Proxy.Dial().OK("CLIENT", "UNPAUSE")
 	assert.Equal(t, testkit.OK, writer.Read())

@@ -21,6 +21,8 @@ type Client struct {
 	Conn net.Conn
 	// Timeout bounds each read and each write. It starts as Patience.
 	Timeout time.Duration
+	// ProxyPid is the process that serves the client. Proxy.Dial sets it.
+	ProxyPid int
 
 	t  testing.TB
 	in *bufio.Reader
@@ -143,11 +145,28 @@ func (c *Client) ReadToEnd() string {
 }
 
 // Silent reports whether the connection stays open for so long with nothing to read.
+// That does not prove that nothing is on its way: see Unanswered and Gate.Delays.
 func (c *Client) Silent(period time.Duration) bool {
 	c.t.Helper()
 	require.NoError(c.t, c.Conn.SetReadDeadline(time.Now().Add(period)))
 	_, err := c.in.Peek(1)
-	return errors.Is(err, os.ErrDeadlineExceeded)
+	return errors.Is(err, os.ErrDeadlineExceeded) && !c.readable()
+}
+
+// readable asks the socket itself, since Go does not look at it once a deadline has passed.
+func (c *Client) readable() (ready bool) {
+	c.t.Helper()
+	conn, ok := c.Conn.(syscall.Conn)
+	if !ok {
+		return false
+	}
+	raw, err := conn.SyscallConn()
+	require.NoError(c.t, err)
+	require.NoError(c.t, raw.Control(func(fd uintptr) {
+		_, _, err := syscall.Recvfrom(int(fd), make([]byte, 1), syscall.MSG_PEEK)
+		ready = !errors.Is(err, syscall.EAGAIN)
+	}))
+	return ready
 }
 
 // ProxyInfo returns INFO nearcache.

@@ -98,7 +98,9 @@ func (p *Proxy) checkLogs() {
 // Dial returns a new client that has not logged in.
 func (p *Proxy) Dial() *Client {
 	p.t.Helper()
-	return Dial(p.t, p.Addr)
+	c := Dial(p.t, p.Addr)
+	c.ProxyPid = p.Pid()
+	return c
 }
 
 // Info returns INFO nearcache, asked on a connection of its own.

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/require"
@@ -51,6 +52,7 @@ type Relay struct {
 	target   string
 	listener net.Listener
 	running  sync.WaitGroup
+	moves    atomic.Int64 // grows whenever a chunk is read or written, unless it belongs to a witness
 
 	mu       sync.Mutex // guards what follows, and the mutable fields of every relayed and Gate
 	changed  *sync.Cond // a gate has opened or a connection has been cut
@@ -109,12 +111,15 @@ func (r *Relay) pump(c *relayed, direction Direction, from, to net.Conn) {
 	buf := make([]byte, 32<<10)
 	for {
 		n, err := from.Read(buf)
-		r.pass(c, direction, buf[:n])
+		isWitness := r.pass(c, direction, buf[:n])
 		if err != nil {
 			break
 		}
 		// If this fails, the opposite pump finds the same connection closed and ends both.
 		_, _ = to.Write(r.announce(buf[:n]))
+		if !isWitness {
+			r.moves.Add(1)
+		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -122,28 +127,34 @@ func (r *Relay) pump(c *relayed, direction Direction, from, to net.Conn) {
 }
 
 // pass records a chunk and returns once no gate holds it.
-func (r *Relay) pass(c *relayed, direction Direction, chunk []byte) {
+func (r *Relay) pass(c *relayed, direction Direction, chunk []byte) (isWitness bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if direction == ToRedis {
 		c.sent.Write(chunk)
 	}
+	if c.sent.String() == witness {
+		return true
+	}
+	r.moves.Add(1)
 	for !c.closed {
 		i := slices.IndexFunc(r.gates, func(g *Gate) bool {
 			return g.direction == direction && g.selects(c.sent.String())
 		})
 		if i < 0 {
-			return
+			return false
 		}
 		gate := r.gates[i]
 		gate.caught = true
 		steps := gate.steps
 		for !c.closed && slices.Contains(r.gates, gate) {
-			if r.changed.Wait(); gate.steps != steps {
-				return
+			r.changed.Wait()
+			if gate.steps != steps {
+				return false
 			}
 		}
 	}
+	return false
 }
 
 func (r *Relay) closeLocked(c *relayed) {

@@ -1,8 +1,8 @@
 package testkit_test
 
 import (
+	"runtime"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 
@@ -18,7 +18,7 @@ func TestAGateHoldsOnlyTheSelectedConnection(t *testing.T) {
 	held.Send("INCR", "n")
 	gate.WaitCaught()
 	assert.Equal(t, testkit.Bulk("1"), free.Do("GET", "n"))
-	assert.True(t, held.Silent(20*time.Millisecond))
+	assert.True(t, held.Silent(0), "a later reply has passed, and this one with it")
 	gate.Release()
 	assert.Equal(t, testkit.Int(1), held.Read())
 	assert.Equal(t, 1, relay.Count(testkit.All, "INCR", "n"))
@@ -43,4 +43,23 @@ func TestRedisComesBackOnItsPort(t *testing.T) {
 	assert.Equal(t, 1, redis.Calls("set"))
 	redis.Restart()
 	assert.Equal(t, testkit.Nil, redis.Do("GET", "k"))
+}
+
+func TestSettleWaitsForABusyProcessAndForWhatNoGateHolds(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux tells whether a process is asleep")
+	}
+	redis, busy := testkit.StartRedis(t), testkit.StartRedis(t)
+	relay := testkit.StartRelay(t, redis.Addr)
+	held, free, slow := testkit.Dial(t, relay.Addr), testkit.Dial(t, relay.Addr), busy.Dial()
+	relay.Hold(testkit.FromRedis, testkit.Sent("INCR", "held"))
+	slow.Do("PING")
+
+	slow.Send("EVAL", "for i = 1, 2e7 do end", "0")
+	held.Send("INCR", "held")
+	free.Send("INCR", "free")
+	relay.Settle(busy.Pid())
+	assert.False(t, slow.Silent(0))
+	assert.False(t, free.Silent(0))
+	assert.True(t, held.Silent(0))
 }

@@ -62,6 +62,7 @@ func TestABlockedCommandFollowsItsSlotAnyNumberOfTimes(t *testing.T) {
 	waiter.Send("BLPOP", key, "0")
 	for i := range 5 {
 		scene.UntilBlocked(t, s.Nodes[i%3], 1)
+		// These waits add up to more than the timeout. An error that came late would be read in place of the job.
 		require.True(t, waiter.Silent(timeout*6/10))
 		s.Cluster.BeginMove(key, s.Nodes[(i+1)%3]).Finish()
 	}

@@ -28,7 +28,8 @@ func TestAShardChannelThatMovesIsNotSubscribedWithinATransaction(t *testing.T) {
 	c.Do("SSUBSCRIBE", keys[0])
 	c.Pipeline("MULTI", "SET "+keys[1]+" v")
 	s.Cluster.BeginMove(keys[0], s.Nodes[1]).Finish()
-	assert.True(t, c.Silent(scene.Glance))
+	s.Nodes[0].Do("PING") // The old owner has told the proxy by now.
+	assert.True(t, c.Unanswered())
 	assert.Equal(t, []string{"OK"}, c.Do("EXEC").Texts())
 	testkit.Eventually(t, "the channel has its subscriber again", func() bool {
 		return s.Nodes[1].Do("SPUBLISH", keys[0], "hello") == testkit.Int(1)

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -99,21 +100,21 @@ func TestAHoldWaitsForEveryPinAndAdmitsNoNewOne(t *testing.T) {
 	second, ok := f.Pin(q.Key)
 	require.True(t, ok)
 
-	held := make(chan Hold)
-	go func() { held <- f.Hold(q.Key) }()
-	testkit.Eventually(t, "the entry is dropped", func() bool { return f.reply(q) == "" })
-	_, ok = f.Pin(q.Key)
-	require.False(t, ok, "pins that keep coming would starve the write")
-	f.Unpin(first)
-	select {
-	case <-held:
-		require.Fail(t, "the hold did not wait for the second pin")
-	case <-time.After(20 * time.Millisecond):
-	}
-	f.Unpin(second)
-	f.Release([]Hold{<-held})
-	_, ok = f.Pin(q.Key)
-	require.True(t, ok)
+	synctest.Test(t, func(t *testing.T) {
+		held := make(chan Hold, 1)
+		go func() { held <- f.Hold(q.Key) }()
+		synctest.Wait()
+		require.Empty(t, f.reply(q))
+		_, ok = f.Pin(q.Key)
+		require.False(t, ok, "pins that keep coming would starve the write")
+		f.Unpin(first)
+		synctest.Wait()
+		require.Empty(t, held, "the hold did not wait for the second pin")
+		f.Unpin(second)
+		f.Release([]Hold{<-held})
+		_, ok = f.Pin(q.Key)
+		require.True(t, ok)
+	})
 }
 
 func TestASuspensionHidesEntriesWithoutDroppingThem(t *testing.T) {

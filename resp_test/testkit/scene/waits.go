@@ -13,16 +13,22 @@ import (
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
-// Glance is how long a test watches for a reply that should not come. A slow machine can make such
-// a test miss a fault, but not report one.
+// Glance is a short wait for a reply that should not come. It proves nothing unless a later reply
+// shows that the proxy had time enough; Client.Unanswered and Gate.Delays need no such reply.
 const Glance = 50 * time.Millisecond
 
 // ReadDespite returns a client's next reply, and opens the gate only if the proxy waits for it.
 func ReadDespite(gate *testkit.Gate, c *testkit.Client) testkit.Reply {
-	if c.Silent(Glance) {
+	if gate.Delays(c) {
 		gate.Release()
 	}
 	return c.Read()
+}
+
+// Settle waits until the proxy has got as far with every client's commands as the gates let it.
+func (s *Scene) Settle() {
+	s.T.Helper()
+	s.Relay.Settle(s.Proxy.Pid())
 }
 
 // UntilReply repeats a command until it gets the wanted reply.
