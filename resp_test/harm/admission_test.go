@@ -66,11 +66,12 @@ func TestReadsHitAsOftenAsInPlainLRU(t *testing.T) {
 	t.Parallel()
 	const size, perSecond = 2000, 3000
 	s := scene.NewBefore(t, testkit.StartRedis(t), "--size", fmt.Sprint(size))
+	s.Direct.OK("DEBUG", "POPULATE", "60000", "k")
 	random := rand.New(rand.NewPCG(1, 2))
 	past, recent, plainHits := []int{0}, []int{}, 0
 	eachSecond(5, func() {
 		for range perSecond {
-			key := -len(past)
+			key := 20*size + len(past)
 			if r := random.Float64(); r < 0.45 {
 				key = past[max(0, len(past)-int(math.Pow(5*size, random.Float64())))]
 			} else if r < 0.7 {
@@ -82,7 +83,7 @@ func TestReadsHitAsOftenAsInPlainLRU(t *testing.T) {
 				plainHits++
 			}
 			recent = append(recent[max(0, len(recent)-size+1):], key)
-			s.Client.Do("GET", fmt.Sprint("k", key))
+			s.Client.Do("GET", fmt.Sprint("k:", key))
 		}
 	})
 	hits := s.Proxy.Stat("hits")

@@ -21,6 +21,9 @@ func TestManyKindsOfNamesHitPastTheBudgetWhileOtherKeysAreWritten(t *testing.T) 
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s := scene.NewBefore(t, testkit.StartRedis(t), "--tracking-budget", "2000")
+			for i := range keys {
+				s.Direct.OK("SET", keyOf(i), "old")
+			}
 			testkit.Eventually(t, "nine reads in ten hit, and not by the empty prefix", func() bool {
 				before := s.Proxy.Stat("hits")
 				for i := range keys {
