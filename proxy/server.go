@@ -128,7 +128,7 @@ func (s *Server) newHost() *session.Host {
 	logins := access.NewLogins(identities, cfg.Lease)
 	h := &session.Host{
 		Shared: batch.Shared{
-			Cache: s.cache, Topology: s.topology, Commands: new(access.Commands), Identities: identities,
+			Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log}, Identities: identities,
 			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
@@ -174,7 +174,6 @@ func (s *Server) keepHouse(ctx context.Context) {
 			node.Prune()
 		}
 		if m := s.topology.Current(); m != nil && m.Any().Up() {
-			s.host.Commands.Refresh(m.Any(), s.ownLogin())
 			_, _ = s.host.AnonymousAccess.Admitted(m.Any(), 1) // asks once in all, for the sake of its warning
 		}
 	}

@@ -3,6 +3,7 @@ package access
 import (
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -23,6 +24,7 @@ type rights struct {
 	sharesUntil   atomic.Int64  // how long shares holds
 	sharesAsOf    atomic.Uint64 // the node's count of changes when it was learned
 	shares        atomic.Bool   // MGET may use GET's entries
+	askingShares  sync.Mutex    // held while Redis is asked, so that one answer serves all who wait
 }
 
 // MayFill reports whether the identity's reads of a kind are worth storing, as far as is known.
@@ -54,10 +56,15 @@ func (ids *Identities) RightsChanged() {
 // their entries would give it one command by way of the other.
 func (ids *Identities) MayShareEntries(id *Identity, now clock.Time) bool {
 	node := ids.Topology.Current().Any()
-	asOf := node.RightsChanges()
-	if now < clock.Time(id.sharesUntil.Load()) && id.sharesAsOf.Load() == asOf {
+	if id.knowsShares(node, now) {
 		return id.shares.Load()
 	}
+	id.askingShares.Lock()
+	defer id.askingShares.Unlock()
+	if id.knowsShares(node, now) {
+		return id.shares.Load()
+	}
+	asOf := node.RightsChanges()
 	if !node.Up() {
 		return id.shares.Load() && id.sharesUntil.Load() != 0
 	}
@@ -75,6 +82,10 @@ func (ids *Identities) MayShareEntries(id *Identity, now clock.Time) bool {
 		return false
 	}
 	return shares
+}
+
+func (r *rights) knowsShares(node *backend.Node, now clock.Time) bool {
+	return now < clock.Time(r.sharesUntil.Load()) && r.sharesAsOf.Load() == node.RightsChanges()
 }
 
 // treatsGetLikeMGet reads a reply to ACL GETUSER. The two commands are in the same categories, so

@@ -36,7 +36,7 @@ func (s *Settings) Apply(verb command.Verb, args [][]byte) {
 		s.applyOptions(args[min(2, len(args)):], true)
 	case command.Select:
 		db, _ := resp.ParseInt(args[1])
-		s.DB = int(db)
+		s.DB, s.SelectAs = int(db), renamedSelect(args[0])
 	case command.SetName:
 		s.Name = string(args[2])
 	case command.NoTouch:
@@ -88,12 +88,21 @@ func (s *Settings) CheckedAs(verb command.Verb, args [][]byte) backend.Profile {
 	switch {
 	case verb == command.GetName:
 		p.Name = s.Name
+	case verb == command.Select:
+		p.SelectAs = renamedSelect(args[0])
 	case verb == command.Get: // of an in-process client that may use no lane
 		p.DB = s.DB
 	case verb == command.Reset, backend.LogsIn(args):
 		p = backend.Profile{} // its password may have been replaced by the one that comes now
 	}
 	return p
+}
+
+func renamedSelect(name []byte) string {
+	if resp.Is(name, "select") {
+		return ""
+	}
+	return string(bytes.ToLower(name))
 }
 
 func loginOf(args [][]byte) backend.Login {

@@ -35,9 +35,9 @@ func TestSettingsFollowWhatRedisHasAccepted(t *testing.T) {
 
 func TestBeforeRedis72AFailedHelloKeepsTheOptionsBeforeTheBadOne(t *testing.T) {
 	var wrongPassword, badOption Settings
-	wrongPassword.ApplyFailed(noCommands, command.Hello, words("HELLO 3 SETNAME n AUTH app wrong"), resp.Error("WRONGPASS"))
+	wrongPassword.ApplyFailed(untried, command.Hello, words("HELLO 3 SETNAME n AUTH app wrong"), resp.Error("WRONGPASS"))
 	assert.Equal(t, Settings{Profile: backend.Profile{Name: "n"}}, wrongPassword)
-	badOption.ApplyFailed(noCommands, command.Hello, words("HELLO 3 AUTH app secret BAD SETNAME n"), resp.Error("ERR Syntax error"))
+	badOption.ApplyFailed(untried, command.Hello, words("HELLO 3 AUTH app secret BAD SETNAME n"), resp.Error("ERR Syntax error"))
 	assert.Equal(t, Settings{Admitted: true, Profile: backend.Profile{Login: appLogin}}, badOption)
 }
 

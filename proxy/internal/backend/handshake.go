@@ -35,8 +35,14 @@ type Identity struct {
 
 // Modes are the switches of a connection that change what its commands do.
 type Modes struct {
-	NoTouch   bool // CLIENT NO-TOUCH ON
-	Redirects bool // CLIENT CAPA redirect
+	NoTouch   bool   // CLIENT NO-TOUCH ON
+	Redirects bool   // CLIENT CAPA redirect
+	SelectAs  string // the name of SELECT, if rename-command has changed it
+}
+
+// Select returns the command that chooses p's database.
+func (p *Profile) Select() []byte {
+	return resp.Command(cmp.Or(p.SelectAs, "SELECT"), strconv.Itoa(p.DB))
 }
 
 // Profile is all that a connection must be given to stand in for a client.
@@ -81,7 +87,7 @@ func (h *handshake) add(command []byte, n need) int {
 }
 
 func (h *handshake) adopt(p Profile) {
-	selectDB := resp.Command("SELECT", strconv.Itoa(p.DB))
+	selectDB := p.Select()
 	if p.Login.Given {
 		if p.DB != 0 {
 			h.add(selectDB, either) // the client may have chosen it before it became a user who may not

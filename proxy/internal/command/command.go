@@ -1,11 +1,13 @@
 // Package command says what a command is: the way it travels, what it may change, and its keys.
 //
 // The facts come from Redis's own COMMAND reply, so that new commands and modules work. Our lists
-// (known.go) add only what Redis cannot tell us.
+// (known.go) add only what Redis cannot tell us, and builtin.go stands in where it tells nothing.
 package command
 
 import (
 	"bytes"
+	"slices"
+	"strings"
 
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
@@ -82,7 +84,8 @@ const (
 	Info
 	Scan
 	ClusterOnly
-	HTTP // the start of a request that a web page made a browser send
+	Renamed // by rename-command, and one that the proxy can follow only under its own name
+	HTTP    // the start of a request that a web page made a browser send
 	Nearcache
 	GetShard
 	DSet
@@ -156,8 +159,11 @@ type Spec struct {
 	Standalone bool
 	// MakesSticky means that it may leave state on its connection that the proxy does not follow.
 	MakesSticky bool
+	// ChangesReads means that such state may change what a read on the connection answers.
+	ChangesReads bool
 
-	arity   int // as Redis gives it: -n means at least n
+	listed  bool // Redis described this very Spec; a subcommand may be Known by its parent alone
+	arity   int  // as Redis gives it: -n means at least n
 	keys    []keySpec
 	findKey func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
 	subs    map[string]*Spec
@@ -170,16 +176,23 @@ func (s *Spec) Fits(n int) bool { return n == s.arity || s.arity <= 0 && n >= -s
 
 // Table holds the commands of one Redis.
 type Table struct {
-	// Known reports whether Redis described them.
-	Known bool
+	// Described reports whether Redis described them.
+	Described bool
 
-	specs map[string]*Spec
+	specs    map[string]*Spec // by the names that clients use
+	original map[string]*Spec // by the names that they had before any rename-command
 }
 
 // Harmless describes a command of the proxy's own that changes nothing.
 var Harmless = &Spec{Class: Plain, Known: true, Pure: true}
 
 var unknown = &Spec{Effect: AnyKeys, Long: true}
+
+// Opaque describes a command about which Redis will tell nothing. It may be SWAPDB or SELECT under another name.
+var Opaque = &Spec{Effect: Everything, Long: true, ChangesReads: true}
+
+// Unlisted reports whether the command's name is not in the table.
+func (s *Spec) Unlisted() bool { return s == unknown }
 
 // Lookup returns the Spec of a command. One that we have never heard of is assumed to do anything.
 func (t *Table) Lookup(args [][]byte) *Spec { return narrow(find(t.specs, args[0]), args) }
@@ -224,7 +237,7 @@ func narrow(spec *Spec, args [][]byte) *Spec {
 func find(specs map[string]*Spec, name []byte) *Spec {
 	var lower [64]byte
 	if len(name) > len(lower) {
-		return nil
+		return specs[strings.ToLower(string(name))] // people rename commands to long secrets
 	}
 	for i, c := range name {
 		if c-'A' < 26 {
@@ -235,11 +248,28 @@ func find(specs map[string]*Spec, name []byte) *Spec {
 	return specs[string(lower[:len(name)])]
 }
 
-// Since70 reports whether the commands are those of Redis 7.0 or later, which brought FCALL.
-func (t *Table) Since70() bool { return t.specs["fcall"] != nil }
+// Commands that came with a change of behaviour. Any one of them shows it, since a service may take others away.
+var (
+	since70        = []string{"expiretime", "lmpop", "fcall"}
+	since72        = []string{"waitaof"}
+	expiringFields = []string{"hpttl", "hexpire", "hpexpire", "hexpireat", "hpexpireat", "hsetex", "hgetex"}
+)
 
-// Since72 reports whether the commands are those of Redis 7.2 or later, which brought WAITAOF.
-func (t *Table) Since72() bool { return t.specs["waitaof"].Known }
+func (t *Table) hasAny(names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { return t.original[name] != nil && t.original[name].Known })
+}
+
+// hasClientSub reports whether Redis has listed a subcommand of CLIENT.
+func (t *Table) hasClientSub(name string) bool {
+	client := t.original["client"]
+	return client != nil && client.subs[name] != nil && client.subs[name].listed
+}
+
+// Since70 reports whether the commands are those of Redis 7.0 or later.
+func (t *Table) Since70() bool { return t.hasAny(since70) }
+
+// Since72 reports whether the commands are those of Redis 7.2 or later.
+func (t *Table) Since72() bool { return t.hasAny(since72) || t.hasClientSub("setinfo") }
 
 // Nudge returns a command to go before WAIT on a connection that did not carry the client's writes.
 // WAIT waits for the replication offset at its connection's last command, and from Redis 7.2 on

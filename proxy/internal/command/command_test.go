@@ -104,18 +104,42 @@ func TestAModulesWriteIsNotTrustedToKeepToItsKeys(t *testing.T) {
 	require.Equal(t, []string{"doc"}, keysOf(table, "json.set doc $ 1"))
 }
 
-func TestWithoutATableNothingIsCachedAndAnyCommandMayWrite(t *testing.T) {
-	table := NewTable(nil)
-	require.False(t, table.Known)
-	for _, line := range []string{"GET a", "SET a 1", "SCRIPT LOAD x", "ACL SETUSER u"} {
-		require.NotEqual(t, Cacheable, table.Lookup(split(line)).Class, line)
+// Run with each server of the matrix, this holds the built-in table against each.
+func TestTheBuiltinTableAgreesWithRedis(t *testing.T) {
+	redis := testkit.StartRedis(t)
+	described, ours, checked := NewTable([]byte(redis.Do("COMMAND"))), Builtin(), 0
+	for _, name := range ours.Names() {
+		theirs := described.specs[name]
+		if theirs == nil || theirs.subs != nil || len(theirs.keys) == 0 {
+			continue
+		}
+		for _, tail := range []string{" 2 2 b c d e f", " a 1 b c d", " GROUP g c BLOCK 0 STREAMS a b 0 0"} {
+			want, got := described.Lookup(split(name+tail)), ours.Lookup(split(name+tail))
+			assert.Equal(t, keysOf(described, name+tail), keysOf(ours, name+tail), name+tail)
+			assert.Equal(t, want.Class, got.Class, name)
+			assert.Equal(t, want.Effect, got.Effect, name)
+			assert.True(t, got.arity == -1 || got.arity == want.arity, name)
+		}
+		checked++
 	}
-	require.Equal(t, AnyKeys, table.Lookup(split("SET a 1")).Effect)
-	require.Equal(t, Setting, table.Lookup(split("AUTH x")).Class)
+	assert.Greater(t, checked, 100)
+	for _, name := range Telling {
+		assert.Regexp(t, "unknown command|wrong number", redis.Do(name), "it must not run")
+	}
+}
+
+func TestACommandThatWasTakenAwayDoesNotHideWhatRedisCanDo(t *testing.T) {
+	table := Builtin("fcall", "hpttl")
+	assert.True(t, table.Since70())
+	assert.Equal(t, NamedFields, table.Lookup(split("HGET h f")).Fields)
+
+	old := Builtin(Telling...)
+	assert.False(t, old.Since70() || old.Since72())
+	assert.Equal(t, NoFields, old.Lookup(split("HGET h f")).Fields)
 }
 
 func TestAMemoAnswersAsTheTableDoes(t *testing.T) {
-	tables := []*Table{NewTable(nil), NewTable([]byte(testkit.StartRedis(t).Do("COMMAND")))}
+	tables := []*Table{Builtin(), NewTable([]byte(testkit.StartRedis(t).Do("COMMAND")))}
 	lines := []string{
 		"GET a", "get a", "SET a 1", "nothing a", "CLIENT ID", "CLIENT KILL ID 1",
 		"XREAD STREAMS s 0", "XREAD BLOCK 0 STREAMS s 0",

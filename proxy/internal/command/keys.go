@@ -105,13 +105,16 @@ func parseKeySpec(frame []byte) (k keySpec, ok bool) {
 	return k, k.begin > 0 && k.step > 0 && k.countAt >= 0 && k.first >= 0
 }
 
-// movableBefore7 stands in for the key specifications that older versions of Redis lack.
+// movableBefore7 stands in for the key specifications that older versions of Redis lack, as does the built-in table.
 var movableBefore7 = func() map[string][]keySpec {
 	counted := func(at int) keySpec { return keySpec{begin: at, counted: true, first: 1, step: 1} }
 	streams := func(at int) keySpec { return keySpec{begin: at, keyword: "streams", last: -1, limit: 2, step: 1} }
 	store := []keySpec{{begin: 1, step: 1}, counted(2)}
 	return map[string][]keySpec{
 		"eval": {counted(2)}, "evalsha": {counted(2)},
+		"eval_ro": {counted(2)}, "evalsha_ro": {counted(2)}, "fcall": {counted(2)}, "fcall_ro": {counted(2)},
+		"lmpop": {counted(1)}, "zmpop": {counted(1)}, "blmpop": {counted(2)}, "bzmpop": {counted(2)},
+		"sintercard": {counted(1)}, "zintercard": {counted(1)}, "msetex": {{begin: 1, counted: true, first: 1, step: 2}},
 		"zunion": {counted(1)}, "zinter": {counted(1)}, "zdiff": {counted(1)},
 		"zunionstore": store, "zinterstore": store, "zdiffstore": store,
 		"xread": {streams(1)}, "xreadgroup": {streams(4)},

@@ -46,7 +46,8 @@ var spreads = map[Spread]string{
 	SplitSum:    "del unlink exists touch",
 	SplitPairs:  "mset",
 	AllSame: `flushall flushdb swapdb script|load script|flush function|load function|delete function|flush
-		function|restore acl|setuser acl|deluser acl|load acl|save config|set config|resetstat config|rewrite`,
+		function|restore acl|setuser acl|deluser acl|load acl|save config|set config|resetstat config|rewrite
+		client|import-source`,
 	AllSum:    "dbsize",
 	AllMin:    "wait waitaof",
 	AllConcat: "keys",
@@ -55,7 +56,7 @@ var spreads = map[Spread]string{
 }
 
 func (t *Table) addKnown() {
-	valkey := t.specs["client"] != nil && t.specs["client"].subs["capa"] != nil
+	valkey := t.hasClientSub("capa")
 	t.each("readonly", func(s *Spec) { s.Standalone = valkey })
 	t.each("readwrite", func(s *Spec) { s.Standalone = valkey || !t.Since70() })
 	for name, verb := range verbs {
@@ -103,7 +104,7 @@ func (t *Table) addPlain() {
 			s.Class, s.CacheID = Cacheable, uint8(GetID+i)
 		}
 	}
-	if t.specs["hpttl"] != nil {
+	if t.hasAny(expiringFields) {
 		for fields, names := range fieldReads {
 			t.each(names, func(s *Spec) { s.Fields = fields })
 		}
@@ -117,6 +118,7 @@ func (t *Table) addStateful() {
 	for _, s := range t.specs["client"].subs {
 		s.MakesSticky = true // NO-EVICT and its like change the connection
 	}
+	t.each("client|import-source", func(s *Spec) { s.ChangesReads = true }) // it shows expired keys
 	t.each("auth hello select reset client|setname client|getname client|setinfo client|no-touch client|capa", class(Setting))
 	t.each("client|unpause script|kill function|kill function|stats", class(Urgent))
 	t.each("quit post host: nearcache get_shard dset dget dgetall", class(Local))
@@ -129,7 +131,7 @@ func (t *Table) addStateful() {
 	t.each("monitor", func(s *Spec) { s.Effect, s.MakesSticky = NoEffect, false })
 	t.each("wait waitaof", func(s *Spec) { s.Long, s.Blocks, s.MakesSticky, s.Effect = true, true, true, NoEffect })
 	// Libraries try out subcommands of CLIENT as they connect. One that Redis does not list can only fail.
-	if t.specs["client"].subs["id"] != nil && t.specs["client"].subs["id"].Known {
+	if t.hasClientSub("id") {
 		class(Urgent)(t.specs["client"])
 	}
 }
@@ -223,7 +225,7 @@ func (t *Table) ensure(name string) *Spec {
 	}
 	if parent.subs[subName] == nil {
 		sub := *parent
-		sub.Name, sub.subs = name, nil
+		sub.Name, sub.subs, sub.listed = name, nil, false
 		parent.addSub(&sub)
 	}
 	return parent.subs[subName]

@@ -6,8 +6,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
-// NewTable builds a Table from a reply to COMMAND. Given nothing, it knows only the commands that
-// the proxy must follow, and sends all others over dedicated connections.
+// NewTable builds a Table from a reply to COMMAND.
 func NewTable(reply []byte) *Table {
 	t := &Table{specs: map[string]*Spec{}}
 	for _, frame := range resp.Elements(reply) {
@@ -15,7 +14,7 @@ func NewTable(reply []byte) *Table {
 			t.specs[spec.Name] = spec
 		}
 	}
-	t.Known = len(t.specs) > 0
+	t.Described, t.original = len(t.specs) > 0, t.specs
 	t.addKnown()
 	return t
 }
@@ -41,9 +40,10 @@ func parseSpec(frame []byte) *Spec {
 	}
 	fields = append(fields, make([][]byte, fieldSubcommands)...)
 	spec := &Spec{
-		Name:  strings.ToLower(string(resp.Text(fields[fieldName]))),
-		Known: true,
-		arity: int(resp.Int(fields[fieldArity])),
+		Name:   strings.ToLower(string(resp.Text(fields[fieldName]))),
+		Known:  true,
+		listed: true,
+		arity:  int(resp.Int(fields[fieldArity])),
 	}
 	flags := words(fields[fieldFlags], fields[fieldCategories])
 	complete := spec.parseKeys(fields, flags["movablekeys"])

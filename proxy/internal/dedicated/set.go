@@ -9,7 +9,6 @@ package dedicated
 import (
 	"cmp"
 	"slices"
-	"strconv"
 	"sync"
 	"sync/atomic"
 
@@ -182,7 +181,7 @@ func (c *conn) adapt(want *backend.Profile) bool {
 // changesTo returns the commands, two at most, that give a connection another database, protocol and name.
 func changesTo(have, want *backend.Profile) (commands [][]byte) {
 	if have.DB != want.DB {
-		commands = append(commands, resp.Command("SELECT", strconv.Itoa(want.DB)))
+		commands = append(commands, want.Select())
 	}
 	if have.Name != want.Name || have.RESP3 != want.RESP3 {
 		protocol := "2"

@@ -3,7 +3,6 @@ package session
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"strings"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
@@ -14,10 +13,11 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 )
 
-var errNoCommands = errors.New("keys cannot be placed on nodes, because Redis refuses COMMAND; give --redis a user who may run it")
-
 // route chooses the way of a command that is not served as a cacheable read.
 func (s *session) route(c *command.Call) {
+	if c.Spec.Unlisted() && s.tunnel == nil && !s.resolve(c) {
+		return
+	}
 	spec := c.Spec
 	switch {
 	case spec.Class == command.Plain && spec.Verb == command.Other && s.tx == nil && !s.stateful():
@@ -26,6 +26,8 @@ func (s *session) route(c *command.Call) {
 		s.answer(c)
 	case s.tunnel != nil:
 		s.pipe(c)
+	case spec.Verb == command.Renamed:
+		s.refuseRenamed(c)
 	case spec.Verb == command.Quit:
 		s.flush()
 		s.end(resp.OK)
@@ -43,15 +45,12 @@ func (s *session) route(c *command.Call) {
 // adapt makes a command and its reply fit what the client takes for one standalone Redis.
 func (s *session) adapt(c *command.Call) {
 	route.HideCluster(s.batch.Nodes, c)
-	switch spec := c.Spec; {
-	case !spec.Known && spec.Class == command.Dedicated && spec.Verb == command.Other:
-		s.host.Commands.NoteUnknown()
-	case spec.Verb == command.Tracking:
+	if c.Spec.Verb == command.Tracking {
 		s.translateRedirect(c)
-	default:
-		s.noteUse(spec)
-		s.addOwnClients(c)
+		return
 	}
+	s.noteUse(c.Spec)
+	s.addOwnClients(c)
 }
 
 func (s *session) routeByVerb(c *command.Call) {
@@ -123,8 +122,6 @@ func (s *session) place(c *command.Call) {
 	switch {
 	case s.listening() && s.confinedTo() != nil:
 		s.confine(c)
-	case nodes.Sharded() && !s.batch.Table.Known:
-		s.reply(backend.Reply(errNoCommands))
 	case spec.Spread >= command.AllSame && nodes.Sharded() && spec.Fits(len(c.Args)):
 		s.fanOut(c, route.Everywhere(nodes, spec))
 	case len(s.keys) < 2 || route.Together(nodes, spec, s.keys) || !spec.Fits(len(c.Args)):

@@ -20,7 +20,7 @@ func (s *session) identify(c *command.Call) bool {
 	s.flush()
 	nodes, err := s.admit()
 	s.batch.Nodes = nodes
-	if err == nil && s.Settings.Admitted && !s.host.Commands.Table().Known {
+	if err == nil && s.Settings.Admitted && !s.host.Commands.Table().Described {
 		err = s.host.Commands.LearnAs(nodes.Any(), s.host.Login.Current(), s.Settings.Login)
 	}
 	s.batch.ReadClock()
@@ -30,6 +30,10 @@ func (s *session) identify(c *command.Call) bool {
 	switch {
 	case err != nil && c.Spec.Class == command.Local && c.Spec.Verb == command.Info:
 		s.reply(s.withOwnSection(nil)) // it is most wanted when Redis is away, and tells what /metrics does
+	case backend.FailureOf(err) == backend.NotReady && c.Spec.Class == command.Urgent: // it may be what ends the wait
+		s.check(c, s.host.Topology.Nodes()...)
+	case backend.FailureOf(err) == backend.NotReady && c.Spec.Name == "shutdown" && len(s.host.Topology.Nodes()) == 1:
+		s.shutDownBusy(c)
 	case err != nil:
 		s.refuse(c, err)
 	case !s.Settings.Admitted:
@@ -39,6 +43,16 @@ func (s *session) identify(c *command.Call) bool {
 		return true
 	}
 	return false
+}
+
+// shutDownBusy passes on the only command that ends a script which has written. If it works, no reply comes.
+func (s *session) shutDownBusy(c *command.Call) {
+	reply, err := s.host.Topology.Nodes()[0].Check(backend.Profile{Login: s.Settings.Login}, c.Raw)
+	if err != nil {
+		s.end(nil)
+		return
+	}
+	s.reply(reply)
 }
 
 // turnAway has Redis refuse a client that must log in first, in its own words.
@@ -92,6 +106,10 @@ func (s *session) forgetIdentity() {
 func (s *session) changeSetting(c *command.Call) {
 	s.flush()
 	nodes, err := s.host.Topology.Discover()
+	if backend.FailureOf(err) == backend.NotReady && backend.LogsIn(c.Args) {
+		// A node of a Cluster that is busy with a script tells no slots, but takes the login for SCRIPT KILL.
+		nodes, err = &topology.Map{Kind: topology.Cluster, Nodes: s.host.Topology.Nodes()}, nil
+	}
 	if err != nil {
 		s.refuse(c, err)
 		return

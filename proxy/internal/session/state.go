@@ -28,6 +28,9 @@ type state struct {
 	// sticky means that a command may have left state that is not followed here, so that all but
 	// cacheable reads take the dedicated connections.
 	sticky bool
+	// ownReads means that such state may change what reads answer, so that they take those connections too.
+	ownReads bool
+	readOnly bool // it has sent READONLY
 
 	silenced, skipsThis, skipsNext bool // by CLIENT REPLY
 }
@@ -40,7 +43,9 @@ func (s *state) listening() bool {
 }
 
 // stateful reports whether a command may do something else on the client's connection than on a lane.
-func (s *state) stateful() bool { return s.watches != nil || s.tracking != nil || s.listening() }
+func (s *state) stateful() bool {
+	return s.watches != nil || s.tracking != nil || s.ownReads || s.listening()
+}
 
 func (s *session) mayHit() bool { return s.tx == nil && !s.stateful() && !s.muted() && !s.LanesRefused }
 
@@ -124,6 +129,9 @@ func (s *session) follow(c *command.Call) {
 func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 	s.Settings.Apply(spec.Verb, args)
 	s.sticky = s.sticky || makesSticky(spec)
+	s.readOnly = s.readOnly || spec.Name == "readonly" && spec.Standalone
+	// A Valkey replica sends a client that takes redirects to the primary, unless it has sent READONLY.
+	s.ownReads = s.ownReads || spec.ChangesReads || s.readOnly && s.Settings.Redirects
 	switch spec.Verb {
 	case command.Reply:
 		on := resp.Is(args[2], "on")
@@ -143,7 +151,7 @@ func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 	case command.Unpause:
 		s.host.Writes.Unpause()
 	case command.Reset:
-		s.state = state{sticky: s.sticky}
+		s.state = state{sticky: s.sticky, ownReads: s.ownReads}
 		s.Dedicated.ForgetSubscriptions()
 	default:
 	}
