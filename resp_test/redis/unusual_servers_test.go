@@ -75,8 +75,8 @@ func TestARenamedCommandGoesToTheNodeOfItsKeys(t *testing.T) {
 			assert.Equal(t, testkit.Bulk("new"), s.Nodes[i].Do("GET", key))
 			scene.AwaitCachedGet(t, c, key, testkit.Bulk("new"))
 		}
-		assert.Equal(t, []string{"new", "new", "new"}, c.Do("MANY", keys[0], keys[1], keys[2]).Texts())
 		assert.Equal(t, s.Nodes[0].Do("MGET", keys[0]), c.Do("MGET", keys[0]), "the old name is no hit")
+		assert.Equal(t, []string{"new", "new", "new"}, c.Do("MANY", keys[0], keys[1], keys[2]).Texts())
 		c.OK(secret)
 		assert.Equal(t, testkit.Int(0), c.Do("DBSIZE"))
 	})
