@@ -16,7 +16,9 @@ MODULES          = . deploy/check
 GO_TEST = go test -race -count=1 -parallel 4 -pgo=off
 
 # The further runs of the black-box tests leave out the race detector, the tools that never meet Redis, and most applications.
-BLACK_BOX    = go test ./resp_test/... -count=1 -p 3 -parallel 8 -pgo=off -tags alltools -skip 'Chromium|Promtool|Prometheus|EachAlert|Systemd|LoadOf.*(Cache|Lua|Celery|Sidekiq|SocketIO)'
+# Three folders at a time run eight tests each; the longest go first.
+FOLDERS      = $(addprefix ./resp_test/,harm topologies redis faults freshness operations)
+BLACK_BOX    = go test $(FOLDERS) -count=1 -p 3 -parallel 8 -pgo=off -tags alltools -skip 'Chromium|Promtool|Prometheus|EachAlert|Systemd|LoadOf.*(Cache|Lua|Celery|Sidekiq|SocketIO)'
 SERVER_TESTS = $(addprefix test-redis-,6.0 7.0 7.2 7.4 8.0 8.8) $(addprefix test-valkey-,8.1 9.1)
 
 # Fetched tools come last, so that the machine's own win. Debian keeps nutcracker and haproxy in sbin.

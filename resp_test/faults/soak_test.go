@@ -186,6 +186,7 @@ func TestSoakFaultsLoseDoubleAndCrossNothing(t *testing.T) {
 	}
 	proxy := testkit.StartMeasuredProxy(t, redis.Addr)
 	proxy.WaitTracking("on")
+	testkit.WaitAsleep(t, proxy.Pid())
 	goroutinesAtStart := proxy.Stat("goroutines")
 
 	var acknowledged atomic.Int64
@@ -242,9 +243,10 @@ func TestSoakFaultsLoseDoubleAndCrossNothing(t *testing.T) {
 	assert.NotZero(t, outcomes[writeUnknown], "no fault met a write on its way")
 	assert.NotZero(t, proxy.Stat("hits"))
 	assert.Less(t, late.Live-early.Live, 8*testkit.MB)
+	// Lanes that are kept have goroutines. With those closed, the proxy must be as it was at the start.
+	redis.Do("CLIENT", "KILL", "TYPE", "normal")
+	proxy.WaitTracking("on")
 	testkit.Eventually(t, "the goroutines have ended", func() bool {
-		// A reader and a writer for each lane that is kept: one for reads, one for writes, and four for reads sent again.
-		const forLanes, unsettledAtStart = 2 * 6, 4
-		return proxy.Stat("goroutines") <= goroutinesAtStart+forLanes+unsettledAtStart
+		return proxy.Stat("goroutines") <= goroutinesAtStart
 	})
 }

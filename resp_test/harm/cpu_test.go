@@ -16,7 +16,7 @@ func commandsRun(t *testing.T, redis *testkit.Redis) int {
 	return redis.Info("stats").Int(t, "total_commands_processed")
 }
 
-// Trial fills follow the clock, so this does not run beside other tests, which would draw it out.
+// Trial fills follow the clock, so this does not run beside the other tests here, which would draw it out.
 func TestAKeyThatIsWrittenAfterEachReadStopsBeingFilled(t *testing.T) {
 	for name, loop := range map[string]func(c, direct *testkit.Client, i int){
 		"GET, EXPIRE":         func(c, _ *testkit.Client, _ int) { c.Do("GET", "s"); c.Do("EXPIRE", "s", "100") },
@@ -40,6 +40,7 @@ func TestAKeyThatIsWrittenAfterEachReadStopsBeingFilled(t *testing.T) {
 				}
 				return calls
 			}
+			start, timedBefore := time.Now(), timed()
 			before := commandsRun(t, redis) - timed()
 			for i := range 500 {
 				loop(c, direct, i)
@@ -47,6 +48,10 @@ func TestAKeyThatIsWrittenAfterEachReadStopsBeingFilled(t *testing.T) {
 			spent := commandsRun(t, redis) - timed() - before
 			t.Logf("%d commands", spent)
 			assert.Less(t, spent, 1050)
+			// What was left out must not grow with the load either. This test's own INFOs are among it.
+			const ownInfos, perSecond = 20, 10
+			byTheClock := timed() - timedBefore - ownInfos
+			assert.LessOrEqual(t, byTheClock, perSecond*(int(time.Since(start).Seconds())+2))
 
 			s := &scene.Scene{T: t, Proxy: proxy}
 			s.Warm(c, "GET", "s")

@@ -55,6 +55,8 @@ func TestReadsOfAbsentKeysDoNotPushRedissKeysOut(t *testing.T) {
 	assert.Positive(t, trackedKeys(t, redis))
 }
 
+// Without a budget, 1.5 million such reads fill a Redis of 64 MB. The budget is a share of maxmemory, so an
+// eighth of each shows the same in an eighth of the time.
 func TestReadsOfAbsentKeysDoNotStopWrites(t *testing.T) {
 	t.Parallel()
 	const maxMemory = 8 << 20

@@ -16,6 +16,11 @@ import (
 
 func TestRandomPipelinesGetTheSameBytesAsFromRedis(t *testing.T) {
 	t.Parallel()
+	strict := []string{"--consistency", "strict"}
+	if testkit.ClusterOfOne() {
+		// Most keys here are absent, which strict mode does not store on a Cluster. At this size, filling goes on regardless.
+		strict = append(strict, "--size", "1024")
+	}
 	setups := []struct {
 		name     string
 		password bool
@@ -23,8 +28,7 @@ func TestRandomPipelinesGetTheSameBytesAsFromRedis(t *testing.T) {
 	}{
 		{name: "tracked"},
 		{name: "tracked with a password", password: true},
-		// Most keys here are absent, which strict mode does not store on a Cluster. At this size, filling goes on regardless.
-		{name: "strict", flags: []string{"--consistency", "strict", "--size", "1024"}},
+		{name: "strict", flags: strict},
 		{name: "ttl", flags: []string{"--consistency", "ttl"}},
 		{name: "a small cache and several lanes", flags: []string{"--size", "8", "--pool-size", "3"}},
 	}
