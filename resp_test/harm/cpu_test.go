@@ -75,6 +75,8 @@ func TestKeysThatNeverComeBackStopBeingFilledAndHotOnesStillHit(t *testing.T) {
 	assert.True(t, s.Hits("GET", "hot"))
 }
 
+// The pauses are a limit of the proxy: hits pay for further fills only once a second, which holds fills to
+// about 1.5 times --size a second. Without them a fast machine loses up to a sixth of these hits.
 func TestKeysThatAreReadInOneBurstKeepTheirHits(t *testing.T) {
 	t.Parallel()
 	const keys, burst = 3000, 3 // plain LRU hits all but the first read of each
@@ -83,7 +85,7 @@ func TestKeysThatAreReadInOneBurstKeepTheirHits(t *testing.T) {
 	c := proxy.Dial()
 	for i := range keys * burst {
 		if i > 0 && i%(1000*burst) == 0 {
-			time.Sleep(time.Second) // Hits pay for further fills once a second, however fast this machine is.
+			time.Sleep(time.Second)
 		}
 		c.Do("GET", fmt.Sprint("k", i/burst))
 	}
