@@ -1,11 +1,9 @@
 package proxy_test
 
 import (
-	"bytes"
 	"context"
 	"log/slog"
 	"net"
-	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -96,10 +94,7 @@ func TestAServerThatNeverReachedRedisLeavesNoGoroutine(t *testing.T) {
 		addr, shutDown := startWatched(t, quietConfig(redis.Addr))
 		c := testkit.Dial(t, addr)
 		c.Send("GET", "k")
-		testkit.Eventually(t, "the client's command waits for Redis", func() bool {
-			stacks := make([]byte, testkit.MB)
-			return bytes.Contains(stacks[:runtime.Stack(stacks, true)], []byte("session.(*session).dispatch"))
-		})
+		testkit.WaitInside(t, "session.(*session).dispatch")
 		require.True(t, c.Silent(0))
 		// Whether the command counts as received, and so runs out the time, does not matter here.
 		_ = shutDown(100 * time.Millisecond)

@@ -204,7 +204,7 @@ func TestClientsWhoSendTheirFirstMGetTogetherCauseOneQuestionAboutRights(t *test
 		c.Send("MGET", "k", "k")
 	}
 	testkit.Eventually(t, "Redis is asked", func() bool { return s.Relay.Count(testkit.All, question...) > before })
-	clients[0].Silent(scene.Glance) // for the others to ask too
+	s.Settle() // The others have had their chance to ask too.
 	gate.Release()
 	for _, c := range clients {
 		require.Len(t, c.Read().Elements(), 2)

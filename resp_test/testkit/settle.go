@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -48,6 +49,18 @@ func readThreads(pid int) (activity string, asleep bool) {
 		activity += strings.Join(threadActivity.FindAllString(string(status), -1), "\n")
 	}
 	return activity, !strings.Contains(activity, "(running)") && !strings.Contains(activity, "(disk sleep)")
+}
+
+// WaitInside waits until a goroutine of this process is inside all of these functions at once.
+func WaitInside(t testing.TB, functions ...string) {
+	t.Helper()
+	buf := make([]byte, MB)
+	Eventually(t, "a goroutine is inside "+strings.Join(functions, " and "), func() bool {
+		stacks := strings.Split(string(buf[:runtime.Stack(buf, true)]), "\n\n")
+		return slices.ContainsFunc(stacks, func(stack string) bool {
+			return !slices.ContainsFunc(functions, func(name string) bool { return !strings.Contains(stack, name) })
+		})
+	})
 }
 
 // Unanswered reports whether a proxy has done all that it can by itself, and has sent its client nothing.

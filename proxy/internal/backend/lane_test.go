@@ -7,13 +7,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
 func TestEachRequestOnALaneGetsItsOwnReplies(t *testing.T) {
@@ -115,7 +115,8 @@ func TestARetiredNodeWaitsForALaneThatWasReplacedBefore(t *testing.T) {
 	n.Forget(identity)
 
 	go n.Retire()(context.Background())
-	assert.Never(t, func() bool { return len(done) > 0 }, 20*time.Millisecond, time.Millisecond)
+	testkit.WaitInside(t, "(*Node).Retire", "(*WaitGroup).Wait")
+	assert.Empty(t, done)
 	release <- ":1\r\n"
 	assert.Equal(t, ":1\r\n", string((<-done).Reply(0)))
 }
