@@ -3,6 +3,7 @@ package backend
 import (
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -30,7 +31,7 @@ type trackingMonitor struct {
 	link    *tracker
 	mayInfo bool
 	// unfiltered says that the node broadcasts every key, whatever the rights of the link.
-	unfiltered bool
+	unfiltered func() bool
 	warned     bool
 
 	surveyed        clock.Time
@@ -43,7 +44,7 @@ type trackingMonitor struct {
 func (n *Node) startTrackingMonitor(link *tracker, ownUser, hello []byte) {
 	n.mayAskRights.Store(!resp.HasCode(ownUser, "NOPERM", "NOAUTH", "ERR unknown"))
 	m := &trackingMonitor{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo)}
-	m.unfiltered = n.opts.Track && broadcastsToAnyone(hello)
+	m.unfiltered = sync.OnceValue(func() bool { return broadcastsToAnyone(hello, m.askUntilReady) })
 	m.survey()
 	if !m.mayInfo && n.opts.Track && n.tracker.Load() == nil {
 		n.opts.Logger.Info("the user in --redis may not run INFO, so the tracking budget covers only this process, "+
@@ -68,6 +69,17 @@ func (m *trackingMonitor) run() {
 			}
 			m.reviewPrefixes()
 		}
+	}
+}
+
+// askUntilReady returns nil if the link ends first.
+func (m *trackingMonitor) askUntilReady(command []byte) []byte {
+	for {
+		reply := m.link.Do(command, 1).Reply(0)
+		if !Transient(reply) {
+			return reply
+		}
+		time.Sleep(redialPause)
 	}
 }
 
@@ -152,7 +164,7 @@ func (m *trackingMonitor) reviewPrefixes() {
 // hearsOfAllKeys asks each time, since a right can be taken away.
 func (m *trackingMonitor) hearsOfAllKeys() bool {
 	n := m.node
-	if m.unfiltered {
+	if m.unfiltered() {
 		return true
 	}
 	if n.mayAskRights.Load() {

@@ -43,18 +43,36 @@ func readsAllKeys(user []byte) bool {
 	return slices.Contains(patterns, "~*") || slices.Contains(patterns, "%R~*")
 }
 
-// lastUnfiltered is, for each series, the last patch release that is known to broadcast every key to
-// any user. Later servers may leave out, without a word, the keys that the user may not read.
-var lastUnfiltered = map[string]int{
-	"redis 6.0": 20, "redis 6.2": 20, "redis 7.0": 15, "redis 7.2": 11, "redis 7.4": 7, "redis 8.0": 4, "redis 8.2": 2,
-	"redis 8.8": 0, "valkey 7.2": 11, "valkey 8.0": 6, "valkey 8.1": 4, "valkey 9.1": 0,
+// Newer servers leave out of a broadcast, without a word, the keys that the user may not read. Only a write
+// could show whether one does, so this is the one thing for which its version counts. The server is asked
+// for commands that its version would not have, since some claim to be an older Redis than they are.
+
+// series is a line of releases that is known to broadcast every key to any user.
+type series struct {
+	lastPatch int
+	lacks     []string // commands that came later, or that only Valkey has
 }
 
-// broadcastsToAnyone reads a reply to HELLO.
-func broadcastsToAnyone(hello []byte) bool {
+var unfilteredSeries = map[string]series{
+	"redis 6.0": {20, []string{"getex"}}, "redis 6.2": {20, []string{"lmpop"}}, "redis 7.0": {15, []string{"waitaof"}},
+	"redis 7.2": {11, []string{"hpttl", "client|capa"}}, "redis 7.4": {7, []string{"hgetex", "client|capa"}},
+	"redis 8.0": {4, []string{"xdelex", "client|capa"}}, "redis 8.2": {2, []string{"delex", "client|capa"}},
+	"redis 8.8":  {0, []string{"client|capa"}},
+	"valkey 7.2": {11, []string{"client|capa"}}, "valkey 8.0": {6, []string{"commandlog"}}, "valkey 8.1": {4, []string{"hpttl"}},
+	"valkey 9.1": {0, nil},
+}
+
+// broadcastsToAnyone reads a reply to HELLO, and checks it with ask.
+func broadcastsToAnyone(hello []byte, ask func(command []byte) []byte) bool {
 	version := string(resp.Text(resp.Field(hello, "version")))
 	dot := max(0, strings.LastIndexByte(version, '.'))
 	patch, err := strconv.Atoi(strings.TrimPrefix(version[dot:], "."))
-	last, known := lastUnfiltered[string(resp.Text(resp.Field(hello, "server")))+" "+version[:dot]]
-	return err == nil && known && patch <= last
+	claimed, known := unfilteredSeries[string(resp.Text(resp.Field(hello, "server")))+" "+version[:dot]]
+	if err != nil || !known || patch > claimed.lastPatch {
+		return false
+	}
+	return !slices.ContainsFunc(claimed.lacks, func(name string) bool {
+		infos := resp.Elements(ask(resp.Command("COMMAND", "INFO", name)))
+		return len(infos) != 1 || !resp.IsNull(infos[0])
+	})
 }

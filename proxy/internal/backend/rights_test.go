@@ -37,6 +37,23 @@ func TestOnlyKnownServersAreTrustedToBroadcastToAnyone(t *testing.T) {
 		"redis 7.4.99": false, "redis 8.8.1": false, "other 7.0.1": false, "redis 7": false, "redis ": false,
 	} {
 		name, version, _ := strings.Cut(server, " ")
-		assert.Equal(t, want, broadcastsToAnyone(resp.Command("server", name, "version", version)), server)
+		assert.Equal(t, want, broadcastsToAnyone(resp.Command("server", name, "version", version), hasNothing), server)
 	}
+}
+
+func hasNothing([]byte) []byte { return []byte("*1\r\n_\r\n") }
+
+func TestAServerIsNotTrustedForAVersionThatItsCommandsBelie(t *testing.T) {
+	redis := testkit.StartRedis(t)
+	ask := func(command []byte) []byte {
+		var args []string
+		for _, arg := range argsOf(command) {
+			args = append(args, string(arg))
+		}
+		return []byte(redis.Do(args...))
+	}
+	hello := []byte(redis.Do("HELLO", "2"))
+	assert.Equal(t, broadcastsToAnyone(hello, hasNothing), broadcastsToAnyone(hello, ask), "its own")
+	assert.Equal(t, testkit.Before7(), broadcastsToAnyone(resp.Command("server", "redis", "version", "6.2.0"), ask))
+	assert.False(t, broadcastsToAnyone(hello, func([]byte) []byte { return resp.Error("NOPERM") }) && !testkit.ServerIs("valkey-9"))
 }
