@@ -36,7 +36,12 @@ func Sent(args ...string) Selector {
 func Link(sent string) bool { return Sent("nearcache-link")(sent) }
 
 // Lanes selects the proxy's lanes.
-func Lanes(sent string) bool { return Sent("nearcache-lane")(sent) }
+func Lanes(sent string) bool { return strings.Contains(sent, "\r\nnearcache-lane") }
+
+// OrderedLanes selects the lanes that carry the writes to hot keys.
+func OrderedLanes(sent string) bool {
+	return Sent("nearcache-lane-ordered")(sent[:min(len(sent), 1024)])
+}
 
 func encodeRun(args []string) string {
 	_, run, _ := strings.Cut(Encode(args...), "\r\n")

@@ -88,12 +88,14 @@ func (l *Lane) sourceFor(key []byte, repeated bool) *cache.Source {
 // AskLife adds a PTTL of the fill's key, because Redis reports an expiry late. It goes before the read:
 // there it also tells an absent key, and has the key tracked if that is to be. Without tracking it
 // goes after as well, in case someone sets the key in between. It has one reply.
-func (r *Request) AskLife(f *cache.Fill) {
-	if f.Source() == r.tracked {
-		r.optIns = append(r.optIns, optIn{key: f.Key(), offset: len(r.Commands), before: r.Count})
+func (r *Request) AskLife(f *cache.Fill) { r.askLife(f.Key(), f.Source() == r.tracked) }
+
+func (r *Request) askLife(key []byte, track bool) {
+	if track {
+		r.optIns = append(r.optIns, optIn{key: key, offset: len(r.Commands), before: r.Count})
 		r.Commands = append(r.Commands, cmdOptIn...)
 	}
-	r.Commands = appendPTTL(r.Commands, f.Key())
+	r.Commands = appendPTTL(r.Commands, key)
 	r.Count++
 	r.extra++
 }

@@ -3,6 +3,7 @@ package backend
 import (
 	"time"
 
+	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
@@ -24,8 +25,8 @@ func (m *pushMeter) alone() bool {
 	return m.last-before > pushGap
 }
 
-// invalidate takes in a push, on the link or on a lane that is not redirected.
-func (t *tracker) invalidate(push []byte, meter *pushMeter) {
+// invalidate takes in a push, on the link or on a lane that is not redirected. ordered is that lane if it is one.
+func (t *tracker) invalidate(push []byte, meter *pushMeter, ordered *OrderedLane) {
 	n := t.node
 	parts := resp.Elements(push)
 	if len(parts) != 2 || string(resp.Text(parts[0])) != "invalidate" {
@@ -35,14 +36,21 @@ func (t *tracker) invalidate(push []byte, meter *pushMeter) {
 		n.Drop()
 		n.budget.Clear()
 	}
-	if meter.alone() {
+	keys := resp.Elements(parts[1])
+	var heardBy *cache.Source
+	if ordered != nil {
+		if len(keys) == 1 && ordered.awaitsRefill(resp.Text(keys[0])) {
+			return
+		}
+		heardBy = ordered.Source
+	}
+	if meter.alone() && (ordered == nil || ordered.answering == nil) {
 		n.opts.Cache.Charge(lonePushCost)
 	}
-	keys := resp.Elements(parts[1])
-	if len(keys) > 0 && !t.prefixes.Reported(resp.Text(keys[0]), len(keys)) {
+	if len(keys) > 0 && (ordered != nil || !t.prefixes.Reported(resp.Text(keys[0]), len(keys))) {
 		n.budget.Release()
 	}
 	for _, key := range keys {
-		n.opts.Cache.Invalidate(resp.Text(key))
+		n.opts.Cache.Changed(resp.Text(key), heardBy)
 	}
 }

@@ -31,6 +31,9 @@ type Lane struct {
 	mayTouch     permission
 }
 
+// laneName is how CLIENT LIST shows a lane.
+const laneName = "nearcache-lane"
+
 var lanesMade atomic.Uint64
 
 func (n *Node) newLane(key laneKey) *Lane {
@@ -38,6 +41,9 @@ func (n *Node) newLane(key laneKey) *Lane {
 	l.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, long: key.number == LongLane}, l)
 	if !l.long {
 		l.giveSources(key)
+	}
+	if key.number == orderedLane {
+		l.makeOrdered()
 	}
 	return l
 }
@@ -57,12 +63,12 @@ func (l *Lane) connect() (*Conn, error) {
 	if t := l.tracker; t != nil && (t.redirect != "" || l.identity.RESP3) {
 		tracking = t.trackingCommands("OPTIN")
 	}
-	return l.open(l.Pipe, tracking, optional)
+	return l.open(l.Pipe, laneName, tracking, optional)
 }
 
 // open connects the lane's own pipe or its side lane's. It turns tracking on with the proxy's rights,
 // which the client's user may lack, and then gives those up for the client's.
-func (l *Lane) open(pipe *Pipe, tracking [][]byte, needed need) (*Conn, error) {
+func (l *Lane) open(pipe *Pipe, name string, tracking [][]byte, needed need) (*Conn, error) {
 	n, own := l.node, l.node.opts.Login.Current()
 	p := Profile{Login: l.identity.Login, DB: l.identity.DB, RESP3: l.identity.RESP3, Modes: l.identity.Modes}
 	var h handshake
@@ -75,7 +81,7 @@ func (l *Lane) open(pipe *Pipe, tracking [][]byte, needed need) (*Conn, error) {
 			p.Login = anonymousLogin
 		}
 	}
-	h.add(resp.Command("CLIENT", "SETNAME", "nearcache-lane"), optional)
+	h.add(resp.Command("CLIENT", "SETNAME", name), optional)
 	var tracked, rights int
 	if l.tracker != nil {
 		for _, command := range tracking {
@@ -134,7 +140,7 @@ func (l *Lane) take(frame []byte, r *Request) bool {
 	switch frame[0] {
 	case '>':
 		if l.tracker != nil {
-			l.tracker.invalidate(frame, &l.pushes)
+			l.tracker.invalidate(frame, &l.pushes, nil)
 		}
 		return true
 	case '-':

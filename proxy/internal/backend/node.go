@@ -76,6 +76,7 @@ type Node struct {
 	mayAskRights  atomic.Bool // the proxy's own user may run ACL GETUSER
 	rightsChanges atomic.Uint64
 	extraCommands atomic.Uint64
+	refills       atomic.Uint64
 
 	mu        sync.RWMutex // guards the fields below, and adding to running and serving
 	lanes     map[laneKey]*Lane
@@ -143,7 +144,7 @@ func (n *Node) Lane(identity *Identity, number int) *Lane {
 // as when Redis is full or the password has been replaced, until that is pruned. The caller holds mu.
 func (n *Node) standIn(identity *Identity) (best *Lane) {
 	for key, l := range n.lanes {
-		if key.identity == identity && l.Open() && l.hasConnected() && (best == nil || best.long || l.id < best.id && !l.long) {
+		if key.identity == identity && key.number != orderedLane && l.Open() && l.hasConnected() && (best == nil || best.long || l.id < best.id && !l.long) {
 			best = l
 		}
 	}
@@ -195,7 +196,7 @@ func (n *Node) noteLoss(e ending) {
 // countExtra counts the commands of an answered request that no client sent.
 func (n *Node) countExtra(r *Request) {
 	if r.own {
-		n.extraCommands.Add(uint64(r.Count))
+		n.extraCommands.Add(uint64(r.Count + r.optedIn))
 	} else if r.extra > 0 {
 		n.extraCommands.Add(uint64(r.extra + r.optedIn))
 	}
@@ -301,7 +302,7 @@ func (n *Node) Report() stats.Node {
 	default:
 		r.Tracking = stats.TrackingOn
 	}
-	r.ExtraCommands, r.TouchedKeys = n.extraCommands.Load(), n.touches.sent.Load()
+	r.ExtraCommands, r.Refills, r.TouchedKeys = n.extraCommands.Load(), n.refills.Load(), n.touches.sent.Load()
 	if link := n.currentTracker(); link != nil {
 		r.Prefixes = link.prefixes.Len()
 	}

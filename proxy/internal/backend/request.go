@@ -16,6 +16,9 @@ type Request struct {
 	Count    int  // of replies expected
 	Long     bool // no timeout applies
 
+	Ordering Ordering // for an ordered lane
+
+	turns   []turn
 	trip    cache.Trip
 	tracked *cache.Source // that of the fills whose keys are watched singly
 	optIns  []optIn
@@ -23,23 +26,33 @@ type Request struct {
 	own     bool // no client sent any of it
 
 	// The rest is the pipe's, until it hands the request back.
-	Err     error // why there are fewer replies than Count
-	Written bool  // the commands may have reached Redis
-	replies []byte
-	ends    []int
-	optedIn int // how many of optIns are answered
-	sent    clock.Time
-	turn    clock.Time // Redis reads the request in a turn of its loop that begins after this time
-	next    *Request   // in a requestQueue
-	done    chan<- *Request
-	pong    chan struct{} // in place of done, for a PING of our own
+	Err                 error // why there are fewer replies than Count
+	Written             bool  // the commands may have reached Redis
+	replies             []byte
+	ends                []int
+	optedIn             int // how many of optIns are answered
+	omitted, turnsTaken int // of turns
+	flush               *flush
+	sent                clock.Time
+	turn                clock.Time // Redis reads the request in a turn of its loop that begins after this time
+	next                *Request   // in a requestQueue
+	done                chan<- *Request
+	pong                chan struct{} // in place of done, for a PING of our own
 }
 
 // Heartbeat reports whether r, which may be nil, is a request whose reply is the pipe's own business.
 func (r *Request) Heartbeat() bool { return r != nil && r.pong != nil }
 
 // appendTo appends what is to be written.
-func (r *Request) appendTo(commands []byte) []byte { return append(commands, r.Commands...) }
+func (r *Request) appendTo(commands []byte) []byte {
+	from := 0
+	for i := range r.turns {
+		if t := &r.turns[i]; t.omitted {
+			commands, from = append(commands, r.Commands[from:t.from]...), t.to
+		}
+	}
+	return append(commands, r.Commands[from:]...)
+}
 
 // accept takes the next reply, and reports whether it was the last.
 func (r *Request) accept(frame []byte) bool {
@@ -48,6 +61,7 @@ func (r *Request) accept(frame []byte) bool {
 	}
 	r.replies = append(r.replies, frame...)
 	r.ends = append(r.ends, len(r.replies))
+	r.takeOmitted()
 	return len(r.ends) == r.Count
 }
 
@@ -69,7 +83,8 @@ func (r *Request) Answered() int { return len(r.ends) }
 // Reset makes r ready for another use.
 func (r *Request) Reset() {
 	clear(r.optIns)
-	*r = Request{Commands: Recycle(r.Commands), replies: Recycle(r.replies), ends: r.ends[:0], optIns: r.optIns[:0]}
+	clear(r.turns)
+	*r = Request{Commands: Recycle(r.Commands), replies: Recycle(r.replies), ends: r.ends[:0], optIns: r.optIns[:0], turns: r.turns[:0]}
 }
 
 // Recycle empties a buffer, and lets go of it if it has grown large.

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"slices"
 	"sync/atomic"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -29,7 +30,7 @@ type sideLane struct {
 }
 
 func (s *sideLane) connect() (*Conn, error) {
-	conn, err := s.main.open(s.Pipe, s.main.tracker.trackingCommands(), required)
+	conn, err := s.main.open(s.Pipe, laneName, s.main.tracker.trackingCommands(), required)
 	if FailureOf(err) == Refused {
 		s.main.side.refusedUntil.Store(int64(clock.Now() + refusalPause))
 	}
@@ -40,7 +41,7 @@ func (s *sideLane) beforeWrite(flush []*Request) []*Request { return flush }
 
 func (s *sideLane) take(frame []byte, _ *Request) bool {
 	if frame[0] == '>' {
-		s.main.tracker.invalidate(frame, &s.pushes)
+		s.main.tracker.invalidate(frame, &s.pushes, nil)
 	}
 	return frame[0] == '>'
 }
@@ -68,6 +69,11 @@ func (r *Request) withoutOptIns(keys [][]byte) [][]byte {
 	for _, o := range r.optIns {
 		kept, from = append(kept, r.Commands[from:o.offset]...), o.offset+len(cmdOptIn)
 		keys = append(keys, o.key)
+	}
+	for i := range r.turns {
+		t := &r.turns[i]
+		before, _ := slices.BinarySearchFunc(r.optIns, t.from, func(o optIn, at int) int { return o.offset - at })
+		t.from, t.to = t.from-before*len(cmdOptIn), t.to-before*len(cmdOptIn)
 	}
 	r.Commands = append(kept, r.Commands[from:]...)
 	clear(r.optIns)

@@ -119,7 +119,7 @@ func (t *tracker) beforeWrite(flush []*Request) []*Request { return flush }
 
 func (t *tracker) take(frame []byte, _ *Request) bool {
 	if frame[0] == '>' {
-		t.invalidate(frame, &t.pushes)
+		t.invalidate(frame, &t.pushes, nil)
 	}
 	return frame[0] == '>'
 }

@@ -86,9 +86,14 @@ type Batch struct {
 	long      bool // some op is meant to run long
 	blocking  bool // the last op may wait without end
 	dedicated bool
-	exclusive int // which of the exclusive lanes it has, from 1, or 0; beyond exclusiveLaneCount, one that closes after it
+	exclusive int            // which of the exclusive lanes it has, from 1, or 0; beyond exclusiveLaneCount, one that closes after it
+	effect    command.Effect // the widest
+	written   [][]byte       // the keys that it writes
+	writtenBy []int          // for each of them, the first op that may
 	pending   writes.Pending
+	order     ordering
 	pins      []pin
+	joinPins  []cache.Pin
 	mgetKeys  []mgetKey
 	delayable map[string]bool // see MustWait; true if written
 
@@ -136,9 +141,16 @@ func (b *Batch) Dedicated() bool { return b.dedicated }
 // Block announces that the last op may wait without end, so that Redis must hear if the client leaves.
 func (b *Batch) Block() { b.blocking = true }
 
-// Hold keeps what a write may change out of the cache, until the batch has run.
+// Hold keeps what a write may change out of the cache, from when the batch runs until it has. It comes
+// before the write is added.
 func (b *Batch) Hold(effect command.Effect, keys [][]byte) {
-	b.shared.Writes.Begin(&b.pending, effect, keys)
+	if effect == command.NoEffect {
+		return
+	}
+	b.effect, b.written = max(b.effect, effect), append(b.written, keys...)
+	for range keys {
+		b.writtenBy = append(b.writtenBy, len(b.ops))
+	}
 }
 
 // Add appends a command for the node of key, or for any node if that is nil. The caller may complete
@@ -193,14 +205,17 @@ func (b *Batch) Run() []Op {
 	if b.expectsLargeReply() {
 		b.takeExclusiveLane()
 	}
+	b.beginWrites()
 	b.ReadClock()
 	planned := b.now
 	b.exchangeBeforeTransaction()
 	b.exchange()
+	b.expose(0)
 	b.settle()
 	b.ReadClock()
 	for !b.resolve(planned) {
 		b.exchange()
+		b.expose(b.writes)
 	}
 	b.releaseExclusiveLane()
 	if b.dedicated {
@@ -228,12 +243,15 @@ func (b *Batch) Reset(replyBytes int) {
 	} else if b.Full() && replyBytes < windowBytes/2 {
 		b.sender.window = min(2*b.sender.window, maxWindow)
 	}
-	if b.pending.Widest() != command.NoEffect { // it never ran
-		b.shared.Writes.Settle(&b.pending)
+	b.order.stop()
+	clear(b.written)
+	b.effect, b.written, b.writtenBy = command.NoEffect, b.written[:0], b.writtenBy[:0]
+	if cap(b.written) > 4*maxWindow {
+		b.written, b.writtenBy = nil, nil
 	}
 	for _, r := range b.requests {
 		r.Reset()
-		r.node, r.lane, r.conn = nil, nil, nil
+		r.node, r.lane, r.conn, r.downgrade = nil, nil, nil, false
 	}
 	clear(b.ops)
 	clear(b.mgetKeys)
@@ -255,6 +273,7 @@ func (b *Batch) Abandon() {
 		}
 	}
 	b.unpin(nil)
+	b.endJoinPins()
 	b.releaseExclusiveLane()
 	if b.pending.Widest() != command.NoEffect {
 		b.shared.Cache.Flush()

@@ -3,7 +3,6 @@ package batch
 import (
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
-	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
@@ -16,7 +15,9 @@ type nodeRequest struct {
 	node *backend.Node
 	lane *backend.Lane // nil if the batch is dedicated
 	conn submitter
-	away bool // submitted, and not back
+	// downgrade means that the replies are in RESP3, and the client speaks RESP2.
+	downgrade bool
+	away      bool // submitted, and not back
 	// otherLane means that it has failed while its node had a working lane. That is looked at once for all of
 	// its ops, since a part of a transaction must never be sent again without the rest.
 	otherLane bool
@@ -30,16 +31,26 @@ type submitter interface {
 // exchange sends the ops that need Redis, one request per node, until each has its reply.
 func (b *Batch) exchange() {
 	var tries tries
-	for again := true; again; again = b.reschedule(&tries) {
-		b.Nodes = b.shared.Topology.Current() // after the clock was read: see Topology.publish
+	unjoined := false
+	for again := true; again; again = b.reschedule(&tries) || unjoined {
+		nodes := b.shared.Topology.Current() // after the clock was read: see Topology.publish
+		if nodes != b.Nodes || b.submitted > 0 {
+			b.leaveOrder()
+		}
+		b.Nodes = nodes
 		b.prefetchFills()
 		for i := range b.ops {
+			if len(b.order.lanes) > 0 {
+				b.planOrderedWrites(i)
+			}
 			if o := &b.ops[i]; o.state <= undecided {
 				b.plan(o, i >= b.writes)
 			}
 		}
 		b.submit()
+		unjoined = len(b.joinPins) > 0 && !b.awaitJoinedBeforeWrites()
 	}
+	b.endJoinPins()
 }
 
 func (b *Batch) prefetchFills() {
@@ -63,6 +74,9 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		return
 	}
 	read := o.state == undecided
+	if read && len(b.order.lanes) > 0 && !o.isMGet() && b.planOrderedRead(o) {
+		return
+	}
 	if read && !mayWait && b.hitPinned(o) {
 		return
 	}
@@ -96,7 +110,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 	if o.fill != nil {
 		b.filling = append(b.filling, o.query.Key)
 		r.AskLife(o.fill)
-		if o.Spec.Fields != command.NoFields {
+		if b.fieldsMatter(o) {
 			r.askFieldLives(o)
 		}
 	}
@@ -141,8 +155,12 @@ func (b *Batch) requestFor(o *Op) *nodeRequest {
 	default:
 		o.Node = b.Nodes.Any()
 	}
+	return b.requestTo(o.Node)
+}
+
+func (b *Batch) requestTo(node *backend.Node) *nodeRequest {
 	for _, r := range b.requests[b.submitted:] {
-		if r.node == o.Node {
+		if r.node == node {
 			return r
 		}
 	}
@@ -156,11 +174,15 @@ func (b *Batch) requestFor(o *Op) *nodeRequest {
 	}
 	r := *last
 	// A paused write would hold up everyone's reads behind it, and is meant to wait.
-	r.node, r.Long = o.Node, b.long || b.writes > 0 && b.shared.Writes.Paused(b.now)
-	if b.dedicated {
-		r.lane, r.conn = nil, b.sender.Dedicated.Pipe(o.Node)
-	} else {
-		r.lane = o.Node.Lane(&b.sender.Identity.Identity, b.laneNumber(r.Long))
+	r.node, r.Long = node, b.long || b.writes > 0 && b.shared.Writes.Paused(b.now)
+	switch ordered := b.order.laneTo(node); {
+	case b.dedicated:
+		r.lane, r.conn = nil, b.sender.Dedicated.Pipe(node)
+	case ordered != nil:
+		r.lane, r.conn, r.downgrade = ordered.Lane, ordered, ordered.RESP3() && !b.sender.Identity.RESP3
+		r.Ordering = backend.Ordering{Table: b.Table, Identity: b.sender.Identity.Number, AbsentLife: b.absentLife()}
+	default:
+		r.lane = node.Lane(&b.sender.Identity.Identity, b.laneNumber(r.Long))
 		r.conn = r.lane
 	}
 	if b.changes {
@@ -213,6 +235,12 @@ func (b *Batch) takeReplies(answered *backend.Request) {
 	for i := range b.ops {
 		if o := &b.ops[i]; o.state == sent && &o.request.Request == answered {
 			o.reply = answered.Reply(o.end - 1)
+			if o.request.downgrade {
+				o.reply = resp.Downgrade(o.reply, o.Spec.Shape(o.raw))
+			}
+			if o.turn > 0 {
+				b.countOrderedRead(o)
+			}
 			if len(o.reply) >= largeReply {
 				b.shared.large.note(o.Spec.Name, o.query.Key)
 			}

@@ -1,9 +1,9 @@
 package batch
 
 import (
-	"math"
 	"time"
 
+	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
@@ -13,11 +13,18 @@ import (
 )
 
 func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join) (f *cache.Fill, joined bool) {
-	if r.Long || b.dedicated || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(o.Spec, b.now) {
+	needs := command.Harmless
+	if b.fieldsMatter(o) {
+		needs = o.Spec
+	}
+	if r.Long || b.dedicated || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(needs, b.now) {
 		b.sender.Tally.Skipped[stats.Untracked]++
 		return nil, false
 	}
 	f, skip := r.lane.BeginFill(&r.Request, q, b.now, join)
+	if skip == stats.InFlight && join == cache.JoinNone && !o.isMGet() && b.pinForJoin(q.Key) {
+		f, skip = r.lane.BeginFill(&r.Request, q, b.now, cache.JoinAhead)
+	}
 	b.sender.Tally.Skipped[skip]++
 	return f, f != nil && skip == stats.InFlight
 }
@@ -35,12 +42,6 @@ func (b *Batch) finishFills(o *Op, reply []byte) {
 	}
 }
 
-// What PTTL answers in place of a time.
-const (
-	persistent = -1
-	absent     = -2
-)
-
 // finishFill ends the i-th fill of o. Its key's PTTL came before the read and, without tracking, after it as well.
 func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte, i int) {
 	r, before, after := o.request, o.at+i, o.end+i
@@ -53,7 +54,7 @@ func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte, i int) {
 		if !b.shared.Writes.Tracked {
 			life = min(life, b.life(r.Reply(after)))
 		}
-		if life > 0 && o.Spec.Fields != command.NoFields {
+		if life > 0 && b.fieldsMatter(o) {
 			life = min(life, b.fieldLife(o))
 		}
 		b.sender.Identity.NoteFill()
@@ -65,22 +66,20 @@ func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte, i int) {
 }
 
 func (b *Batch) life(pttl []byte) time.Duration {
-	if len(pttl) == 0 || pttl[0] != ':' {
-		if resp.HasCode(pttl, "NOPERM", "ERR unknown command") {
-			b.sender.Identity.NoteRefusedPTTL(b.now)
-		}
+	if resp.HasCode(pttl, "NOPERM", "ERR unknown command") {
+		b.sender.Identity.NoteRefusedPTTL(b.now)
+	}
+	return backend.KeyLife(pttl, b.absentLife())
+}
+
+// absentLife returns how long the absence of a key may be cached. If its slot moves, the key can appear
+// on a node that does not know that we asked.
+func (b *Batch) absentLife() time.Duration {
+	switch {
+	case b.Nodes.Kind != topology.Cluster:
+		return backend.Endless
+	case b.shared.Strict.Load():
 		return 0
 	}
-	switch ms := resp.Int(pttl); {
-	case ms == absent && b.Nodes.Kind == topology.Cluster:
-		// If its slot moves, the key can appear on a node that does not know that we asked.
-		if b.shared.Strict.Load() {
-			return 0
-		}
-		return topology.SlotsInterval
-	case ms == absent, ms == persistent, ms > math.MaxInt64/int64(time.Millisecond):
-		return math.MaxInt64
-	default:
-		return time.Duration(ms) * time.Millisecond
-	}
+	return topology.SlotsInterval
 }

@@ -65,6 +65,7 @@ func (b *Batch) resolveOne(o *Op, first bool, planned clock.Time) bool {
 		// Nothing ran before the first op, so the fill serves it even if it has been outdated since.
 		reply, ok := b.shared.Cache.Await(fill, planned, planned-(b.now-b.since))
 		if ok && first {
+			b.exposeFor(o)
 			o.state, o.hit = done, reply
 			return true
 		}

@@ -3,6 +3,7 @@ package batch
 import (
 	"slices"
 
+	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
@@ -113,7 +114,7 @@ func (b *Batch) finishMGet(o *Op, reply []byte) {
 			continue
 		}
 		// MGET answers null for a key of another type too, where GET gives an error.
-		if resp.IsNull(value) && resp.Int(o.request.Reply(o.at+fills)) != absent {
+		if resp.IsNull(value) && !backend.Absent(o.request.Reply(o.at+fills)) {
 			value = nil
 		}
 		fill := k.fill
@@ -145,7 +146,8 @@ func (b *Batch) assemble(out []byte, keys []mgetKey, fetched [][]byte, filledBy 
 	start := len(out)
 	for ; ; fences-- {
 		out = resp.AppendHeader(out[:start], '*', len(keys))
-		moment, weakest, values := b.since, cache.Hit{}, fetched
+		moment, weakest, newest, values := b.since, cache.Hit{}, cache.Hit{}, fetched
+		oneSource := len(fetched) == 0
 		if len(fetched) > 0 {
 			moment = b.now
 		}
@@ -160,17 +162,23 @@ func (b *Batch) assemble(out []byte, keys []mgetKey, fetched [][]byte, filledBy 
 			}
 			out = append(out, hit.Reply...)
 			moment = max(moment, b.due(hit))
-			if len(keys) > 1 {
-				moment = max(moment, hit.Filled)
+			oneSource = oneSource && (newest.Source == nil || newest.Source == hit.Source)
+			if hit.Filled >= newest.Filled {
+				newest = hit
 			}
 			if weakest.Source == nil || hit.Proven < weakest.Proven {
 				weakest = hit
 			}
 		}
+		// An ordered lane applies the changes in Redis's order, so its entries always go together.
+		ordered := newest.Source != nil && newest.Source.Ordered
+		if len(keys) > 1 && (!oneSource || !ordered) {
+			moment = max(moment, newest.Filled)
+		}
 		if weakest.Proven >= moment {
 			return out, true
 		}
-		if fences == 0 {
+		if fences == 0 || ordered && !oneSource { // a refill would most likely overtake the fence
 			return nil, false
 		}
 		weakest.Source.Fence(moment)

@@ -47,6 +47,7 @@ type Op struct {
 
 	state  opState
 	pinned bool // it is a hit that rests on a pin
+	turn   int  // while it is an ordered read: see Request.Omitted
 	raw    []byte
 	query  cache.Query // Key chooses the node of any op that has one
 	reply  []byte

@@ -20,7 +20,7 @@ type pin struct {
 // That would not stop those from elsewhere, which strict mode must see, and a long batch would stop
 // them for too long.
 func (b *Batch) hitPinned(o *Op) bool {
-	if b.shared.Strict.Load() || b.long || b.shared.Writes.Paused(b.now) || b.pending.Widest() > command.NamedKeys {
+	if !b.mayPin() {
 		return false
 	}
 	kept, ok := len(b.pins), false
@@ -34,15 +34,63 @@ func (b *Batch) hitPinned(o *Op) bool {
 		o.hit = hit.Reply
 	}
 	if !ok {
-		for _, p := range b.pins[kept:] {
-			b.shared.Cache.Unpin(p.Pin)
-		}
-		b.pins = b.pins[:kept]
+		b.unpinFrom(kept)
 		return false
 	}
 	o.state, o.pinned = done, true
 	b.sender.Tally.Hits += o.reads()
 	return true
+}
+
+func (b *Batch) mayPin() bool {
+	return !b.shared.Strict.Load() && !b.long && !b.shared.Writes.Paused(b.now) && b.pending.Widest() <= command.NamedKeys
+}
+
+// pinForJoin lets a read that has a write after it wait for a fill that is ahead on its lane. With the
+// pin, no write through the proxy comes between the two.
+func (b *Batch) pinForJoin(key []byte) bool {
+	if b.submitted > 0 || !b.mayPin() {
+		return false
+	}
+	p, ok := b.shared.Cache.Pin(key)
+	if ok {
+		b.joinPins = append(b.joinPins, p)
+	}
+	return ok
+}
+
+// awaitJoinedBeforeWrites reports whether those reads all got their replies. One that did not is to be
+// sent by itself, and its pin lasts until then.
+func (b *Batch) awaitJoinedBeforeWrites() (all bool) {
+	all = true
+	for i := range b.ops[:min(b.writes, len(b.ops))] {
+		o := &b.ops[i]
+		if o.state != joined {
+			continue
+		}
+		reply, ok := b.shared.Cache.Await(o.fill, b.now, b.since)
+		o.again()
+		if ok {
+			o.state, o.hit = done, reply
+		}
+		all = all && ok
+	}
+	return all
+}
+
+func (b *Batch) endJoinPins() {
+	for _, p := range b.joinPins {
+		b.shared.Cache.Unpin(p)
+	}
+	b.joinPins = b.joinPins[:0]
+}
+
+// unpinFrom ends all pins but the first so many.
+func (b *Batch) unpinFrom(kept int) {
+	for _, p := range b.pins[kept:] {
+		b.shared.Cache.Unpin(p.Pin)
+	}
+	b.pins = b.pins[:kept]
 }
 
 // forgoPinnedHits comes before commands are sent again. The pins have ended, so a hit that must not be

@@ -1,12 +1,11 @@
 // Package cache keeps raw replies by key name, and knows when one may be served.
 //
 // All replies about one key name, of any identity, are one item of the LRU, because Redis
-// invalidates by name. Fills in flight and holds for writes live beside the LRU, in slots chosen
+// invalidates by name. Fills and writes under way live beside the LRU, in slots chosen
 // by the key's hash, so that they take no entry's place.
 package cache
 
 import (
-	"bytes"
 	"hash/maphash"
 	"sync"
 	"sync/atomic"
@@ -44,17 +43,6 @@ const (
 
 var causeNames = [...]string{"size", "memory", "expired", "invalidated", "written", "dropped"}
 
-const (
-	slotCount = 1 << 14
-	lockCount = 1 << 8
-)
-
-type slot struct {
-	holds atomic.Int32 // writes under way; keys that merely share the slot go uncached meanwhile
-	pins  atomic.Int32
-	fills *Fill
-}
-
 // Cache is safe for concurrent use.
 type Cache struct {
 	opts      Options
@@ -65,10 +53,12 @@ type Cache struct {
 	suspended atomic.Int32 // commands under way that may change everything
 	litter    chan struct{}
 
-	slots    [slotCount]slot
-	locks    [lockCount]sync.Mutex // each guards the fills of its slots, and changes to their keys' items
-	unpinned [lockCount]sync.Cond
-	removals [len(causeNames)]atomic.Uint64
+	slots     [slotCount]slot
+	locks     [lockCount]sync.Mutex // each guards some slots, and changes to their keys' items
+	unpinned  [lockCount]sync.Cond
+	removals  [len(causeNames)]atomic.Uint64
+	hotKeys   atomic.Int32
+	unsettled unsettled
 	// Fills that were not stored.
 	outdated, unfit atomic.Uint64
 }
@@ -76,6 +66,7 @@ type Cache struct {
 // New returns an empty cache. With a Size of 0 it stays empty.
 func New(opts Options) (*Cache, error) {
 	c := &Cache{opts: opts, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
+	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]
 	}
@@ -129,8 +120,8 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 	if !it.Held() || c.voids(e.source, e.begun) {
 		return Hit{}, false
 	}
-	if due := atomic.LoadUint32(&e.due); tickOf(now) >= due {
-		c.noteUse(q.Key, e, due, now)
+	if u := use(atomic.LoadUint32(&e.use)); u.due(now) {
+		c.noteUse(q.Key, e, u, now)
 	}
 	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven}, true
 }
@@ -162,7 +153,7 @@ func (c *Cache) PrefetchChanges(keys [][]byte, filling bool) {
 func (c *Cache) PrefetchSlots(keys [][]byte) {
 	for _, key := range keys {
 		hash := maphash.Bytes(c.seed, key)
-		c.slots[hash%slotCount].holds.Load()
+		c.slots[hash%slotCount].writes.Load()
 		c.judge.Prefetch(hash)
 	}
 }
@@ -171,43 +162,62 @@ func (c *Cache) voids(source *Source, begun clock.Time) bool {
 	return int64(begun) <= c.flushed.Load() || source.voids(begun)
 }
 
-// Hold keeps a key out of the cache while a write to it is under way.
-type Hold uint32
+// Invalidate drops a key, and its fills and refills under way.
+func (c *Cache) Invalidate(key []byte) { c.drop(key, invalidated) }
 
-// Hold drops key and allows no fill of it until Release. Dropping it only after the write would
-// let one client read the old value here after another has read the new one from Redis.
-func (c *Cache) Hold(key []byte) Hold {
-	hash := maphash.Bytes(c.seed, key)
-	i := uint32(hash % slotCount)
-	c.slots[i].holds.Add(1)
-	c.drop(hash, key, written)
-	c.awaitPins(i)
-	return Hold(i)
-}
-
-// Release ends holds.
-func (c *Cache) Release(holds []Hold) {
-	for _, h := range holds {
-		c.slots[h].holds.Add(-1)
-	}
-}
-
-// Invalidate drops a key that Redis has reported as changed.
-func (c *Cache) Invalidate(key []byte) { c.drop(maphash.Bytes(c.seed, key), key, invalidated) }
-
-func (c *Cache) slotOf(key []byte) uint32 { return uint32(maphash.Bytes(c.seed, key) % slotCount) }
-
-func (c *Cache) drop(hash uint64, key []byte, why cause) {
+// Changed drops a key that Redis has reported as changed: to an ordered lane with this Source, or else,
+// with nil, to any other connection.
+//
+// Entries that came over an ordered lane stay unless that lane itself is told. It hears of every change in
+// its place among the replies, whereas another connection may hear of a write long after its refill.
+func (c *Cache) Changed(key []byte, heardBy *Source) {
 	if c.items == nil {
 		return
 	}
-	i := hash % slotCount
-	mu := &c.locks[i%lockCount]
+	hash, s, mu := c.locate(key)
 	mu.Lock()
-	c.slots[i].unlink(func(f *Fill) bool { return bytes.Equal(f.query.Key, key) })
-	it := c.items.Take(key)
-	mu.Unlock()
+	defer mu.Unlock()
+	s.unlinkFills(key)
 	c.judge.Changed(hash)
+	h, it := s.find(hash, key), c.items.Peek(key)
+	if h != nil && h.lane == heardBy {
+		h.tracked = false
+	}
+	if it == nil || it.Value.all(func(e *entry) bool { return e.source.Ordered && e.source != heardBy }) {
+		return
+	}
+	if h != nil {
+		c.collectHits(h, it)
+	}
+	c.remove(hash, key, invalidated)
+}
+
+func (c *Cache) drop(key []byte, why cause) {
+	if c.items == nil {
+		return
+	}
+	hash, s, mu := c.locate(key)
+	mu.Lock()
+	defer mu.Unlock()
+	c.dropLocked(s, hash, key, c.items.Peek(key), why)
+}
+
+// dropLocked is given the key's item, if it has one. It needs the slot's lock.
+func (c *Cache) dropLocked(s *slot, hash uint64, key []byte, it *lru.Item[item], why cause) {
+	s.unlinkFills(key)
+	c.judge.Changed(hash)
+	if h := s.find(hash, key); h != nil {
+		h.drops++
+		c.collectHits(h, it)
+	}
+	if it != nil {
+		c.remove(hash, key, why)
+	}
+}
+
+// remove takes away the item of a key that has changed. It needs the slot's lock.
+func (c *Cache) remove(hash uint64, key []byte, why cause) {
+	it := c.items.Take(key)
 	if it == nil {
 		return
 	}
@@ -221,17 +231,6 @@ func (c *Cache) drop(hash uint64, key []byte, why cause) {
 		return true
 	})
 }
-
-// Suspend is a hold on every key, except that it drops nothing: the command may yet be refused.
-func (c *Cache) Suspend() {
-	c.suspended.Add(1)
-	for i := range uint32(slotCount) {
-		c.awaitPins(i)
-	}
-}
-
-// Resume ends a Suspend.
-func (c *Cache) Resume() { c.suspended.Add(-1) }
 
 // Flush drops every entry and every fill in flight.
 func (c *Cache) Flush() { c.void(&c.flushed, clock.Now()) }

@@ -64,7 +64,7 @@ func (f *fixture) reply(q *Query) string {
 func TestAnOutdatedFillIsNeitherStoredNorJoined(t *testing.T) {
 	for name, outdate := range map[string]func(*fixture){
 		"invalidated":  func(f *fixture) { f.Invalidate([]byte("k")) },
-		"written":      func(f *fixture) { f.Release([]Hold{f.Hold([]byte("k"))}) },
+		"written":      func(f *fixture) { f.EndWrites([]Write{f.Hold([]byte("k"))}) },
 		"flushed":      func(f *fixture) { f.Flush() },
 		"link flushed": func(f *fixture) { f.Drop(f.source.parent) },
 		"lane lost":    func(f *fixture) { f.Lose(f.source); f.source = Trusted() },
@@ -87,9 +87,9 @@ func TestAnOutdatedFillIsNeitherStoredNorJoined(t *testing.T) {
 func TestAHeldKeyIsNotFilled(t *testing.T) {
 	f, q := newFixture(t), query("k", "")
 	first, second := f.Hold(q.Key), f.Hold(q.Key)
-	f.Release([]Hold{first})
+	f.EndWrites([]Write{first})
 	require.Nil(t, f.begin(q))
-	f.Release([]Hold{second})
+	f.EndWrites([]Write{second})
 	require.NotNil(t, f.begin(q))
 }
 
@@ -101,7 +101,7 @@ func TestAHoldWaitsForEveryPinAndAdmitsNoNewOne(t *testing.T) {
 	require.True(t, ok)
 
 	synctest.Test(t, func(t *testing.T) {
-		held := make(chan Hold, 1)
+		held := make(chan Write, 1)
 		go func() { held <- f.Hold(q.Key) }()
 		synctest.Wait()
 		require.Empty(t, f.reply(q))
@@ -111,7 +111,7 @@ func TestAHoldWaitsForEveryPinAndAdmitsNoNewOne(t *testing.T) {
 		synctest.Wait()
 		require.Empty(t, held, "the hold did not wait for the second pin")
 		f.Unpin(second)
-		f.Release([]Hold{<-held})
+		f.EndWrites([]Write{<-held})
 		_, ok = f.Pin(q.Key)
 		require.True(t, ok)
 	})

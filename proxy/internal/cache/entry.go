@@ -3,6 +3,8 @@ package cache
 import (
 	"bytes"
 	"hash/maphash"
+	"maps"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -41,7 +43,12 @@ func NewVariant(identity uint64, command uint8) Variant {
 	return Variant(identity<<8|uint64(command)) << tailBits
 }
 
-// entry is one reply. Only its due ever changes.
+func (v Variant) identity() uint64 { return uint64(v >> (tailBits + 8)) }
+
+// Command returns the number of the command.
+func (v Variant) Command() uint8 { return uint8(v >> tailBits) }
+
+// entry is one reply. Only its use ever changes.
 type entry struct {
 	text    string // the query's tail, then the reply
 	variant Variant
@@ -49,24 +56,42 @@ type entry struct {
 	expires clock.Time
 	begun   clock.Time
 	took    uint32 // microseconds from begun until the reply came, rounded up
-	// due is the fill's payoff.Class until the first hit, and then the tick from which a hit is noted
-	// again. It is read and written atomically.
-	due uint32
+	use     uint32 // a use, read and written atomically
 }
+
+// newEntry returns an entry without its text. life is how long the key had left when Redis read it, and
+// now a time after the reply came.
+func (c *Cache) newEntry(variant Variant, tail int, source *Source, begun clock.Time, life time.Duration, now clock.Time) entry {
+	if c.opts.TTL > 0 {
+		life = min(life, c.opts.TTL)
+	}
+	took := (max(now-begun, 0) + time.Microsecond - 1).Microseconds()
+	if took > math.MaxUint32 {
+		life = 0
+	}
+	return entry{
+		variant: variant | Variant(tail), source: source, begun: begun, took: uint32(took), expires: begun + min(life, forever-begun),
+	}
+}
+
+// Fits reports whether a reply of so many bytes is small enough to be cached.
+func (c *Cache) Fits(bytes int) bool { return int64(bytes) <= c.opts.MaxBytes/16 }
+
+func (e *entry) tail() string { return e.text[:e.variant&maxTail] }
 
 func (e *entry) filled() clock.Time { return e.begun + clock.Time(e.took)*time.Microsecond }
 
 func (e *entry) clone() entry {
 	return entry{
 		text: e.text, variant: e.variant, source: e.source, expires: e.expires, begun: e.begun, took: e.took,
-		due: atomic.LoadUint32(&e.due),
+		use: atomic.LoadUint32(&e.use),
 	}
 }
 
 func (e *entry) reply() string { return e.text[e.variant&maxTail:] }
 
 func (e *entry) answers(q *Query) bool {
-	return e.variant&^maxTail == q.Variant && e.text[:e.variant&maxTail] == string(q.Tail)
+	return e.variant&^maxTail == q.Variant && e.tail() == string(q.Tail)
 }
 
 // item is all the entries of one key. Most keys have one, which needs neither a map nor a lock.
@@ -80,10 +105,15 @@ type entries struct {
 	byHash  map[uint64]*entry
 	cost    int64
 	expires clock.Time // the latest
+	purged  int        // how many were left when the dead ones were last taken out
 }
 
 func hashOf(q *Query, seed maphash.Seed) uint64 {
 	return maphash.Bytes(seed, q.Tail) + uint64(q.Variant)
+}
+
+func hashOfText(variant Variant, tail string, seed maphash.Seed) uint64 {
+	return maphash.String(seed, tail) + uint64(variant)
 }
 
 func (it *item) find(q *Query, seed maphash.Seed) *entry {
@@ -119,15 +149,39 @@ func (it *item) all(test func(*entry) bool) bool {
 	return true
 }
 
-func (m *entries) put(hash uint64, e entry) {
+// add gives the item a further entry.
+func (it *item) add(hash uint64, e entry) {
+	if it.more == nil {
+		it.more = &entries{byHash: map[uint64]*entry{}, cost: 2 * entryOverhead}
+	}
+	m := it.more
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if old := m.byHash[hash]; old != nil {
-		m.cost -= entryOverhead + int64(len(old.text))
+		m.cost -= old.cost()
 	}
 	m.byHash[hash] = &e
-	m.cost += entryOverhead + int64(len(e.text))
+	m.cost += e.cost()
 	m.expires = max(m.expires, e.expires)
+}
+
+func (e *entry) cost() int64 { return entryOverhead + int64(len(e.text)) }
+
+// purge takes out the entries that will never be served. It looks each time that there are an eighth more.
+func (c *Cache) purge(m *entries, now clock.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(m.byHash) <= m.purged+m.purged/8 {
+		return
+	}
+	maps.DeleteFunc(m.byHash, func(_ uint64, e *entry) bool {
+		dead := now >= e.expires || c.voids(e.source, e.begun)
+		if dead {
+			m.cost -= e.cost()
+		}
+		return dead
+	})
+	m.purged = len(m.byHash)
 }
 
 // store adds e, the answer to q, to its key's item. The caller holds the key's lock, which makes it
@@ -139,16 +193,18 @@ func (c *Cache) store(key string, q *Query, e entry) {
 		// The first entry gives up its place only to its successor. A place for the same query in
 		// both would bring the older one back to light when the newer is displaced.
 		if first := &old.Value.first; !first.answers(q) {
-			if it.more == nil {
-				it.more = &entries{byHash: map[uint64]*entry{}, cost: 2 * entryOverhead}
-			}
-			it.more.put(hashOf(q, c.seed), e)
+			it.add(hashOf(q, c.seed), e)
 			it.first = first.clone()
+			c.purge(it.more, e.filled())
 		}
 	}
 	if it.more != nil && it.more.cost > c.opts.MaxBytes/2 {
 		it = item{first: e} // one key may not push out all others
 	}
+	c.set(key, it)
+}
+
+func (c *Cache) set(key string, it item) {
 	cost, expires := int64(itemOverhead+len(key)+len(it.first.text)), it.first.expires
 	if it.more != nil {
 		cost, expires = cost+it.more.cost, max(expires, it.more.expires)

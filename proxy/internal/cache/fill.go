@@ -1,8 +1,7 @@
 package cache
 
 import (
-	"hash/maphash"
-	"math"
+	"bytes"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -71,6 +70,12 @@ func (s *slot) unlink(match func(*Fill) bool) (found bool) {
 	return found
 }
 
+func (s *slot) unlinkFills(key []byte) {
+	if s.fills != nil {
+		s.unlink(func(f *Fill) bool { return bytes.Equal(f.query.Key, key) })
+	}
+}
+
 // ChooseSource returns what a fill of key is to depend on, or nil if there can be none. repeated says
 // that the key has missed before. It is called with a lock of the cache held.
 type ChooseSource func(key []byte, repeated bool) *Source
@@ -86,12 +91,11 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 	case len(q.Tail) > maxTail:
 		return nil, stats.Unfit
 	}
-	hash := maphash.Bytes(c.seed, q.Key)
-	i := uint32(hash % slotCount)
-	s, mu := &c.slots[i], &c.locks[i%lockCount]
+	hash, s, mu := c.locate(q.Key)
 	mu.Lock()
 	defer mu.Unlock()
-	if c.held(i) {
+	c.noteMiss(s, hash, q)
+	if c.changing(s, hash) {
 		return nil, stats.Changing
 	}
 	for f := s.fills; f != nil; f = f.next {
@@ -130,25 +134,18 @@ func (f *Fill) Source() *Source { return f.source }
 // Finish ends a fill with Redis's reply, or with nil if there is none fit to keep. life is
 // how long the key had left when Redis read it, and now a time after the reply came.
 func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time) {
-	if c.opts.TTL > 0 {
-		life = min(life, c.opts.TTL)
-	}
 	q := &f.query
-	took := (max(now-f.begun, 0) + time.Microsecond - 1).Microseconds()
-	e := entry{
-		variant: q.Variant | Variant(len(q.Tail)), source: f.source,
-		begun: f.begun, took: uint32(took), expires: f.begun + min(life, forever-f.begun), due: uint32(f.class),
-	}
+	e := c.newEntry(q.Variant, len(q.Tail), f.source, f.begun, life, now)
+	e.use = uint32(unreadBit) | uint32(f.class)
 	var key string
-	if reply != nil && took <= math.MaxUint32 && int64(len(q.Key)+len(q.Tail)+len(reply)) <= c.opts.MaxBytes/16 {
+	if reply != nil && c.Fits(len(q.Key)+len(q.Tail)+len(reply)) {
 		key, e.text = joinText(q.Key, q.Tail, reply)
 	}
 
-	i := f.hash % slotCount
-	mu := &c.locks[i%lockCount]
+	s, mu := c.slotOf(f.hash)
 	mu.Lock()
 	defer mu.Unlock()
-	registered := c.slots[i].unlink(func(other *Fill) bool { return other == f })
+	registered := s.unlink(func(other *Fill) bool { return other == f })
 	switch {
 	case c.voids(f.source, f.begun), !registered && f.done != nil: // not the key's fault, or of use all the same
 		c.outdated.Add(1)

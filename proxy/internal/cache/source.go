@@ -20,6 +20,9 @@ type Source struct {
 	// OnSample, if set, is told of a sample of the hits, each of which stands for so many.
 	OnSample func(key []byte, hits int)
 
+	// Ordered means that it is an ordered lane's, which hears of changes in their place among its replies.
+	Ordered bool
+
 	parent *Source
 	fence  func(since clock.Time)
 

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"hash/maphash"
 	"sync/atomic"
 	"time"
@@ -10,30 +11,74 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
-// Nearly all hits write nothing. An entry's due says which one does: the first, which shows that
-// the fill was of use, and after that one now and then, of which the source is told.
-
 // quietTime is how long an entry's hits go unnoticed if its source does not ask for them.
 const quietTime = 4 * time.Second
 
-// tickOf counts time in steps of 67 ms, which last for nine years. It is above every payoff.Class.
-func tickOf(t clock.Time) uint32 { return uint32(t>>26) + payoff.Classes }
+// use says which hits on an entry write anything, since nearly all must not. Those are the first, which
+// shows that the fill was of use; the next few, which show whether the key is hot; and after that one now
+// and then, of which the source is told.
+//
+// Until the first hit it is unreadBit and the fill's payoff.Class. Then its low bits are the number of hits
+// that are yet to be counted, and its high bits the tick from which the source is told again.
+type use uint32
+
+const (
+	maxCountedHits     = 1<<6 - 1
+	unreadBit      use = 1 << 6
+	tickBits           = ^(unreadBit | maxCountedHits)
+)
+
+// tickOf counts time in steps of 67 ms. It starts again after 26 days, so only differences count.
+func tickOf(t clock.Time) use { return use(t>>26) << 7 }
+
+func firstUse(tellFrom clock.Time) uint32 { return uint32(tickOf(tellFrom) | maxCountedHits) }
+
+func (u use) due(now clock.Time) bool { return u&^tickBits != 0 || u.tells(now) }
+
+func (u use) tells(now clock.Time) bool {
+	return u&unreadBit != 0 || int32(tickOf(now)-u&tickBits) >= 0
+}
+
+func (u use) hits() int {
+	if u&unreadBit != 0 {
+		return 0
+	}
+	return maxCountedHits - int(u&maxCountedHits)
+}
 
 // unread returns the class of the entry's fill, if it has had no hit.
 func (e *entry) unread() (payoff.Class, bool) {
-	due := atomic.LoadUint32(&e.due)
-	return payoff.Class(due), due < payoff.Classes
+	u := use(atomic.LoadUint32(&e.use))
+	return payoff.Class(u & maxCountedHits), u&unreadBit != 0
 }
 
-func (c *Cache) noteUse(key []byte, e *entry, due uint32, now clock.Time) {
-	quiet := quietTime
-	if e.source.OnUse != nil {
-		if again := e.source.OnUse(key); again > 0 {
-			quiet = again
-		}
+// takeHits returns the hits that the entry has counted, and has it count afresh.
+func (e *entry) takeHits() int {
+	if use(atomic.LoadUint32(&e.use)).hits() == 0 {
+		return 0
 	}
-	if atomic.CompareAndSwapUint32(&e.due, due, tickOf(now+quiet)) && due < payoff.Classes {
-		c.judge.Used(maphash.Bytes(c.seed, key), payoff.Class(due), e.reply())
+	return use(atomic.OrUint32(&e.use, maxCountedHits)).hits()
+}
+
+func (it *item) countedHits() (hits int) {
+	it.all(func(e *entry) bool {
+		hits += use(atomic.LoadUint32(&e.use)).hits()
+		return hits < maxCountedHits
+	})
+	return hits
+}
+
+func (c *Cache) noteUse(key []byte, e *entry, u use, now clock.Time) {
+	next := u&tickBits | use(max(0, maxCountedHits-u.hits()-1))
+	if u.tells(now) {
+		quiet := quietTime
+		if e.source.OnUse != nil {
+			quiet = cmp.Or(e.source.OnUse(key), quiet)
+		}
+		next = next&^tickBits | tickOf(now+quiet)
+	}
+	if atomic.CompareAndSwapUint32(&e.use, uint32(u), uint32(next)) && u&unreadBit != 0 {
+		c.judge.Used(maphash.Bytes(c.seed, key), payoff.Class(u&maxCountedHits), e.reply())
 	}
 }
 
@@ -51,6 +96,7 @@ func (c *Cache) Sample(key []byte, reads int, now clock.Time) {
 
 // Review lets the choice of fills follow the traffic. It is called once a second, by one goroutine.
 func (c *Cache) Review(counters *stats.Counters) {
+	c.forgetCooled(clock.Now())
 	var s stats.Snapshot
 	counters.Report(&s)
 	c.judge.Review(payoff.Traffic{Hits: s.Hits, Forwarded: s.Forwarded, Rounds: s.Rounds})

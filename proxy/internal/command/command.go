@@ -123,10 +123,16 @@ type Fields uint8
 const (
 	NoFields    Fields = iota
 	NamedFields        // its arguments after the key
-	FieldList          // all, one element for each
+	FieldNames         // all, by name
+	FieldValues        // all, by value
 	FieldPairs         // all, with their values
 	FieldCount         // all, as a number
+	AnyField           // whether there is one, and so the key
 )
+
+// Matter reports whether such a reply can change, unreported, when a field expires. Redis goes on counting
+// an expired field until it removes it, and it does report that.
+func (f Fields) Matter(tracked bool) bool { return f != NoFields && (f < FieldCount || !tracked) }
 
 // Count returns how many fields the reply to a read of a whole hash shows.
 func (f Fields) Count(reply []byte) int {

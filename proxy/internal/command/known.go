@@ -19,7 +19,8 @@ const cacheable = `get mget exists type strlen getrange substr getbit bitcount b
 	geodist geohash geopos geosearch georadius_ro georadiusbymember_ro`
 
 var fieldReads = map[Fields]string{
-	NamedFields: "hget hmget hexists hstrlen", FieldList: "hkeys hvals", FieldPairs: "hgetall", FieldCount: "hlen",
+	NamedFields: "hget hmget hexists hstrlen", FieldNames: "hkeys", FieldValues: "hvals", FieldPairs: "hgetall",
+	FieldCount: "hlen", AnyField: "exists type",
 }
 
 var verbs = map[string]Verb{

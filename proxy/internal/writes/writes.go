@@ -24,33 +24,41 @@ type Keeper struct {
 	// Tracked means that Redis reports the keys that change.
 	Tracked bool
 
+	wide        atomic.Int32 // clients whose writes under way may change keys that they do not name
 	pausedUntil atomic.Int64 // when a CLIENT PAUSE that passed through here ends, or 0
 }
 
 // Pending is one client's writes under way. The zero value has none.
 type Pending struct {
-	holds []cache.Hold
-	begun command.Effect // the widest
-	// The writes that ran, or may have, and that holds do not account for.
+	// Writes has one element for each key that was begun, in their order.
+	Writes []cache.Write
+	begun  command.Effect // the widest
+	// The writes that ran, or may have, and that their keys do not account for.
 	ran   command.Effect
 	nodes []*backend.Node
 }
 
-// keptHolds is the most room for holds that a Pending keeps from one use to the next.
-const keptHolds = 4096
+// keptWrites is the most room for keys that a Pending keeps from one use to the next.
+const keptWrites = 4096
 
-// Begin keeps out of the cache what a write may change.
-func (k *Keeper) Begin(p *Pending, effect command.Effect, keys [][]byte) {
-	if effect == command.NoEffect {
-		return
-	}
+// Begin keeps out of the cache what writes to these keys may change. The keys that are hot have their writes
+// ordered instead, if there is a writer.
+func (k *Keeper) Begin(p *Pending, effect command.Effect, keys [][]byte, writer cache.Writer) {
 	if effect == command.Everything && p.begun != command.Everything {
 		k.Cache.Suspend()
 	}
+	if effect > command.NamedKeys && p.begun <= command.NamedKeys {
+		k.wide.Add(1)
+	}
 	p.begun = max(p.begun, effect)
 	for _, key := range keys {
-		p.holds = append(p.holds, k.Cache.Hold(key))
+		p.Writes = append(p.Writes, k.Cache.BeginWrite(key, writer))
 	}
+}
+
+// Undisturbed reports whether no write to key can be under way, other than those of p.
+func (k *Keeper) Undisturbed(p *Pending, key []byte) bool {
+	return k.wide.Load() == 0 && !k.Cache.Disturbed(key, p.Writes)
 }
 
 // Widest returns the widest effect that was begun.
@@ -82,14 +90,17 @@ func (k *Keeper) Settle(p *Pending) {
 			node.Drop()
 		}
 	}
-	k.Cache.Release(p.holds)
+	k.Cache.EndWrites(p.Writes)
+	if p.begun > command.NamedKeys {
+		k.wide.Add(-1)
+	}
 	if p.begun == command.Everything {
 		k.Cache.Resume()
 	}
-	if cap(p.holds) > keptHolds {
-		p.holds = nil
+	if cap(p.Writes) > keptWrites {
+		p.Writes = nil
 	}
-	*p = Pending{holds: p.holds[:0]}
+	*p = Pending{Writes: p.Writes[:0]}
 }
 
 // Paused reports whether writes are expected to wait in Redis.

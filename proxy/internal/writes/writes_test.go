@@ -51,8 +51,8 @@ func TestAKeyStaysOutOfTheCacheUntilItsLastWriteIsSettled(t *testing.T) {
 	k := newKeeper(t)
 	require.True(t, fills(k))
 	var first, second Pending
-	k.Begin(&first, command.NamedKeys, justKey)
-	k.Begin(&second, command.NamedKeys, justKey)
+	k.Begin(&first, command.NamedKeys, justKey, nil)
+	k.Begin(&second, command.NamedKeys, justKey, nil)
 	assert.False(t, cached(k))
 	k.Settle(&first)
 	k.Settle(&first) // it has nothing left to release
@@ -65,7 +65,7 @@ func TestAFillThatBeganBeforeAWriteIsNotStoredAfterIt(t *testing.T) {
 	k := newKeeper(t)
 	finish := beginFill(k)
 	var p Pending
-	k.Begin(&p, command.NamedKeys, justKey)
+	k.Begin(&p, command.NamedKeys, justKey, nil)
 	k.Settle(&p)
 	assert.False(t, finish())
 }
@@ -74,12 +74,12 @@ func TestAWriteToEverythingEmptiesTheCacheOnlyIfItRan(t *testing.T) {
 	k := newKeeper(t)
 	require.True(t, fills(k))
 	var p Pending
-	k.Begin(&p, command.Everything, nil)
-	k.Begin(&p, command.Everything, nil)
+	k.Begin(&p, command.Everything, nil, nil)
+	k.Begin(&p, command.Everything, nil, nil)
 	k.Settle(&p)
 	assert.True(t, cached(k))
 
-	k.Begin(&p, command.Everything, nil)
+	k.Begin(&p, command.Everything, nil, nil)
 	p.Ran(command.Everything, new(backend.Node))
 	k.Settle(&p)
 	assert.False(t, cached(k))
