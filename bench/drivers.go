@@ -105,7 +105,7 @@ func parseBenchmark(out string, requests int) (outcome, error) {
 		return outcome{}, fmt.Errorf("redis-benchmark could not time the run: its rate is %s", row["rps"])
 	}
 	fromMillis := func(ms float64) time.Duration { return time.Duration(ms*1000+0.5) * time.Microsecond }
-	return outcome{requests, elapsed, fromMillis(values[1]), fromMillis(values[2])}, nil
+	return outcome{requests, elapsed, fromMillis(values[1]), fromMillis(values[2]), nil}, nil
 }
 
 // wrkScript asks for random keys, from requests that are made beforehand, and prints exact totals.
@@ -148,5 +148,5 @@ func parseWrk(out string) (outcome, error) {
 		return outcome{}, fmt.Errorf("wrk had %d failures in %d requests", failures, requests)
 	}
 	fromMicros := func(us int) time.Duration { return time.Duration(us) * time.Microsecond }
-	return outcome{requests, fromMicros(elapsed), fromMicros(median), fromMicros(tail)}, nil
+	return outcome{requests, fromMicros(elapsed), fromMicros(median), fromMicros(tail), nil}, nil
 }

@@ -29,9 +29,10 @@ type load struct {
 
 // outcome is what a load generator saw.
 type outcome struct {
-	requests int
-	elapsed  time.Duration
-	p50, p99 time.Duration
+	requests  int
+	elapsed   time.Duration
+	p50, p99  time.Duration
+	latencies []time.Duration // of each pipeline, if the generator tells
 }
 
 // sweep sends a command once for each key.
@@ -83,7 +84,7 @@ func (ld load) run(ctx context.Context, addr string) (outcome, error) {
 	}
 	running.Wait()
 	elapsed := time.Since(r.start)
-	return outcome{r.sent, elapsed, percentile(r.latencies, 50), percentile(r.latencies, 99)}, context.Cause(ctx)
+	return outcome{r.sent, elapsed, percentile(r.latencies, 50), percentile(r.latencies, 99), r.latencies}, context.Cause(ctx)
 }
 
 func (r *loadRun) pace() error {

@@ -91,7 +91,7 @@ func parseOptions(args []string, usage io.Writer) (options, error) {
 }
 
 func allWorkloads() []workload {
-	return slices.Concat(hitWorkloads(), forwardWorkloads(), zipfWorkloads(), costWorkloads(), consistencyWorkloads(),
+	return slices.Concat(hitWorkloads(), forwardWorkloads(), zipfWorkloads(), hotWorkloads(), costWorkloads(), consistencyWorkloads(),
 		httpWorkloads(), memoryWorkloads(), []workload{fleetWorkload()})
 }
 

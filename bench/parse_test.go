@@ -15,7 +15,7 @@ func TestRedisBenchmarksRowIsReadByItsHeader(t *testing.T) {
 	const header = `"test","rps","avg_latency_ms","min_latency_ms","p50_latency_ms","p95_latency_ms","p99_latency_ms","max_latency_ms"` + "\n"
 	o, err := parseBenchmark(header+`"GET key:__rand_int__","500.00","0.9","0.008","0.343","1.2","1.775","9"`+"\n", 1000)
 	require.NoError(t, err)
-	assert.Equal(t, outcome{1000, 2 * time.Second, 343 * time.Microsecond, 1775 * time.Microsecond}, o)
+	assert.Equal(t, outcome{1000, 2 * time.Second, 343 * time.Microsecond, 1775 * time.Microsecond, nil}, o)
 
 	for _, out := range []string{"", header, `"GET","500.00"`, header + `"GET","inf","1","1","1","1","1","1"`, header + `"GET","0.00","1","1","1","1","1","1"`} {
 		_, err := parseBenchmark(out, 1000)
@@ -26,7 +26,7 @@ func TestRedisBenchmarksRowIsReadByItsHeader(t *testing.T) {
 func TestWrksTotalsAreReadAndItsFailuresFailTheRun(t *testing.T) {
 	o, err := parseWrk("Running 1s test @ http://127.0.0.1:1\nRequests/sec: 5.00\n\ntotals: 5000 1001000 120 950 0\n")
 	require.NoError(t, err)
-	assert.Equal(t, outcome{5000, 1001 * time.Millisecond, 120 * time.Microsecond, 950 * time.Microsecond}, o)
+	assert.Equal(t, outcome{5000, 1001 * time.Millisecond, 120 * time.Microsecond, 950 * time.Microsecond, nil}, o)
 
 	_, err = parseWrk("totals: 5000 1001000 120 950 3\n")
 	require.ErrorContains(t, err, "3 failures")

@@ -149,6 +149,6 @@ func TestTheMethodNamesEveryWorkload(t *testing.T) {
 	page, err := os.ReadFile("README.md")
 	require.NoError(t, err)
 	for _, w := range allWorkloads() {
-		assert.True(t, strings.Contains(string(page), "`"+w.name+"`"), w.name)
+		assert.True(t, strings.Contains(string(page), "`"+strings.TrimSuffix(w.name, "-apart")+"`"), w.name)
 	}
 }

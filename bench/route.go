@@ -34,13 +34,14 @@ func (r route) verified(verify func(int, tally) error) route {
 type tally struct {
 	proxyCPU, redisCPU      time.Duration
 	hits, misses, forwarded float64 // by nearcache
+	commands                float64 // that Redis ran
 	absent                  float64 // reads for which Redis had no key
 }
 
 func (t tally) since(before tally) tally {
 	return tally{
 		t.proxyCPU - before.proxyCPU, t.redisCPU - before.redisCPU,
-		t.hits - before.hits, t.misses - before.misses, t.forwarded - before.forwarded, t.absent - before.absent,
+		t.hits - before.hits, t.misses - before.misses, t.forwarded - before.forwarded, t.commands - before.commands, t.absent - before.absent,
 	}
 }
 
@@ -69,6 +70,7 @@ func (r route) tally() (tally, error) {
 	t.proxyCPU = cpu(r.proxy)
 	for _, redis := range r.redis {
 		t.absent += number(redis.count("stats", "keyspace_misses"))
+		t.commands += number(redis.count("stats", "total_commands_processed"))
 		t.redisCPU += cpu(redis)
 	}
 	return t, errors.Join(errs...)
@@ -98,7 +100,7 @@ func (r route) measure(ctx context.Context, drive driver) (sample, error) {
 		}
 	}
 	requests := float64(o.requests)
-	s := sample{rate: requests / o.elapsed.Seconds(), p50: micros(o.p50), p99: micros(o.p99)}
+	s := sample{rate: requests / o.elapsed.Seconds(), p50: micros(o.p50), p99: micros(o.p99), redisCommands: did.commands / requests}
 	if reads := did.hits + did.misses; reads > 0 {
 		s[hitRatio] = 100 * did.hits / reads
 	}

@@ -13,14 +13,15 @@ type metric struct{ name, unit string }
 
 // The metrics of a timed run.
 var (
-	rate         = metric{"requests per second", ""}
-	p50          = metric{"p50", " µs"}
-	p99          = metric{"p99", " µs"}
-	proxyCPU     = metric{"proxy's CPU per request", " µs"}
-	redisCPU     = metric{"Redis's CPU per request", " µs"}
-	allCPU       = metric{"CPU per request", " µs"} // the proxy's and Redis's
-	perCPUSecond = metric{"requests per CPU second", ""}
-	hitRatio     = metric{"hit ratio", "%"}
+	rate          = metric{"requests per second", ""}
+	p50           = metric{"p50", " µs"}
+	p99           = metric{"p99", " µs"}
+	proxyCPU      = metric{"proxy's CPU per request", " µs"}
+	redisCPU      = metric{"Redis's CPU per request", " µs"}
+	allCPU        = metric{"CPU per request", " µs"} // the proxy's and Redis's
+	perCPUSecond  = metric{"requests per CPU second", ""}
+	redisCommands = metric{"Redis's commands per request", ""}
+	hitRatio      = metric{"hit ratio", "%"}
 )
 
 // sample is one run of one contender. What could not be measured is left out.
