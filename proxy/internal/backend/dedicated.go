@@ -38,6 +38,7 @@ type Dedicated struct {
 	profile  Profile
 	admitted bool
 	redisID  atomic.Int64
+	finished atomic.Bool // CloseWrite has been called
 }
 
 // Dedicate opens a dedicated connection, which the caller must Close. If the client has been admitted,
@@ -89,13 +90,23 @@ func (d *Dedicated) answered(r *Request, _ clock.Time) {
 
 func (d *Dedicated) ended(e ending) {
 	n := d.node
+	lost := e.conn != nil && e.was != pipeClosed
+	if d.finished.Load() {
+		e.was = pipeRetiring // Redis has done as it was told
+	}
 	n.pipeEnded(e)
-	if e.conn != nil && e.was != pipeClosed {
+	if lost {
 		d.holder.Notify(ConnectionLost)
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	delete(n.dedicated, d)
+}
+
+// CloseWrite tells Redis, after the commands so far, that nothing more will come. Redis then closes the connection.
+func (d *Dedicated) CloseWrite() {
+	d.finished.Store(true)
+	d.Pipe.CloseWrite()
 }
 
 // RedisID returns the id under which Redis knows the connection, or "" if that is not known.
