@@ -99,6 +99,23 @@ func (c *Cluster) AddReplica(primary *Redis) *Redis {
 	return node
 }
 
+// TakeOver has a Cluster's replica replace its primary in a planned failover, and returns once it has.
+func (r *Redis) TakeOver() {
+	r.t.Helper()
+	Eventually(r.t, "the replica is in step", func() bool { return r.Info("replication")["master_link_status"] == "up" })
+	// Primaries refuse their vote for a while after a failover, so it may take several requests.
+	pending := func() int {
+		return strings.Count(r.Logs(), "Manual failover user request") - strings.Count(r.Logs(), "Manual failover timed out")
+	}
+	before := pending()
+	Eventually(r.t, "the replica takes over", func() bool {
+		if pending() == before {
+			r.Do("CLUSTER", "FAILOVER")
+		}
+		return r.Info("replication")["role"] == "master"
+	})
+}
+
 func nodeID(node *Redis) string { return node.Do("CLUSTER", "MYID").Text() }
 
 // Owner returns the primary of key's slot, as the first running node sees it.

@@ -179,14 +179,7 @@ func TestAPlannedClusterFailoverUnderLoadGoesUnnoticed(t *testing.T) {
 	for _, next := range []*testkit.Redis{replica, primary} {
 		c.OK("SET", tags[0], "old")
 		scene.AwaitCachedGet(t, c, tags[0], testkit.Bulk("old"))
-		testkit.Eventually(t, "the replica is in step", func() bool { return next.Info("replication")["master_link_status"] == "up" })
-		// Primaries refuse their vote for a while after a failover, so it may take several requests.
-		testkit.Eventually(t, "the replica takes over", func() bool {
-			if strings.Count(next.Logs(), "Manual failover user request") == strings.Count(next.Logs(), "Manual failover timed out") {
-				next.Do("CLUSTER", "FAILOVER")
-			}
-			return next.Info("replication")["role"] == "master"
-		})
+		next.TakeOver()
 		require.Equal(t, testkit.OK, next.Do("SET", tags[0], "new"))
 		scene.UntilReply(t, c, testkit.Bulk("new"), "GET", tags[0])
 		load.awaitRounds(10)
