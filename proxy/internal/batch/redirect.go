@@ -54,6 +54,7 @@ func (b *Batch) redirected(o *Op, t *tries) bool {
 				o.reply = resp.Queued
 			}
 		case o.tx == nil && o.Fixed:
+		case clock.Now() > t.giveUp && to.Down:
 		case clock.Now() > t.giveUp:
 			o.reply = backend.Reply(route.ErrSlotMoving)
 		case o.tx != nil:

@@ -6,8 +6,6 @@ import (
 	"maps"
 	"net"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
@@ -15,6 +13,9 @@ import (
 )
 
 const slotCount = 16384
+
+// noName is the endpoint of a node that has no hostname, in a Cluster that is set to announce hostnames.
+const noName = "?"
 
 const (
 	// SlotsInterval is how often a Cluster is asked for its slots while all is well.
@@ -94,9 +95,14 @@ func (t *Topology) fallback(turn int) string {
 	return addrs[turn%len(addrs)]
 }
 
-// parseSlots reads a reply to CLUSTER SLOTS. A slot without an owner has "".
-func parseSlots(asked *backend.Node, reply []byte) (owners, members []string) {
-	owners = make([]string, slotCount)
+// layout is what a reply to CLUSTER SLOTS says, as addresses.
+type layout struct {
+	owners  []string // of each slot, or ""
+	members []string // replicas too
+}
+
+func parseSlots(asked *backend.Node, reply []byte) layout {
+	l := layout{owners: make([]string, slotCount)}
 	for _, frame := range resp.Elements(reply) {
 		run := resp.Elements(frame)
 		for i := 2; i < len(run); i++ {
@@ -104,51 +110,71 @@ func parseSlots(asked *backend.Node, reply []byte) (owners, members []string) {
 			if len(endpoint) < 2 {
 				continue
 			}
-			addr := address(asked, string(resp.Text(endpoint[0])), string(resp.Text(endpoint[1])))
-			members = append(members, addr)
+			host := string(resp.Text(endpoint[0]))
+			if host == noName && len(endpoint) > 3 {
+				host = string(resp.Text(resp.Field(endpoint[3], "ip")))
+			}
+			addr := address(asked, host, string(resp.Text(endpoint[1])))
+			l.members = append(l.members, addr)
 			for slot := max(resp.Int(run[0]), 0); i == 2 && slot <= min(resp.Int(run[1]), slotCount-1); slot++ {
-				owners[slot] = addr
+				l.owners[slot] = addr
 			}
 		}
 	}
-	return owners, members
+	return l
 }
 
-// lastOwnerOfGap returns the node that has had the first slot which now has no owner, or nil.
-func (t *Topology) lastOwnerOfGap(owners []string) *backend.Node {
-	gap, m := slices.Index(owners, ""), t.Current()
-	if gap < 0 || m == nil || m.Kind != Cluster {
-		return nil
+// confirm returns the layout to believe. In a failover, a bystander sees the former owner or none for a
+// while, also after we have learnt of the new one. So a change counts once the node that it concerns agrees.
+func (t *Topology) confirm(asked *backend.Node, l layout) (_ layout, ok bool) {
+	m := t.Current()
+	if m == nil || m.Kind != Cluster {
+		return l, true
 	}
-	return m.Nodes[m.slots[gap]]
+	for slot, addr := range l.owners {
+		owner := m.Nodes[m.slots[slot]]
+		if addr == owner.Addr {
+			continue
+		}
+		witness := owner
+		if addr != "" {
+			witness = t.Node(addr)
+		}
+		if witness == asked || !owner.Up() {
+			break
+		}
+		reply, err := witness.Ask("CLUSTER", "SLOTS")
+		if err != nil || resp.IsError(reply) {
+			return l, addr == ""
+		}
+		return parseSlots(witness, reply), true
+	}
+	return l, true
 }
 
 // setSlots takes in a reply to CLUSTER SLOTS.
 func (t *Topology) setSlots(asked *backend.Node, reply []byte) error {
-	owners, members := parseSlots(asked, reply)
-	// In a failover, a bystander that hears from the old primary first sees no owner for a while.
-	if owner := t.lastOwnerOfGap(owners); owner != nil && owner != asked && owner.Up() {
-		if second, err := owner.Ask("CLUSTER", "SLOTS"); err == nil && !resp.IsError(second) {
-			owners, members = parseSlots(owner, second)
-		}
+	l, ok := t.confirm(asked, parseSlots(asked, reply))
+	if !ok {
+		return nil
 	}
-	if len(members) == 0 {
+	if len(l.members) == 0 {
 		return errors.New("cannot reach Redis: the Cluster at " + asked.Addr + " has no slots assigned")
 	}
-	slices.Sort(members)
+	slices.Sort(l.members)
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if m := t.Current(); m != nil && m.Kind != Cluster { // seeds that disagree were asked side by side
 		return nil
 	}
-	t.members = slices.Compact(members)
-	t.setOwners(func(slot int) string { return owners[slot] })
+	t.members = slices.Compact(l.members)
+	t.setOwners(func(slot int) string { return l.owners[slot] })
 	return nil
 }
 
 // address completes an endpoint. A node that does not know its host leaves it to whoever asked.
 func address(asked *backend.Node, host, port string) string {
-	if host == "" || host == "?" {
+	if host == "" || host == noName {
 		host, _, _ = net.SplitHostPort(asked.Addr)
 	}
 	return net.JoinHostPort(host, port)
@@ -179,56 +205,12 @@ func (t *Topology) setOwners(owner func(slot int) string) {
 	}
 	// A node that is importing its first slot is in no Map, and is kept for as long as ASK names it.
 	maps.DeleteFunc(t.importing, func(_ string, last time.Time) bool { return time.Since(last) > t.opts.Backend.Timeout })
+	for n := range losers {
+		n.Drop() // already now, since strict reads ask the owner that the Map names
+	}
 	t.publish(m, slices.Collect(maps.Keys(t.importing))...)
 	for n := range losers {
 		n.Drop()
 		n.Notify(backend.KeysMoved)
 	}
-}
-
-// Redirect is a Cluster's word that a command was not run, and should be sent again.
-type Redirect struct {
-	To     *backend.Node // nil means the slot's owner, after a pause
-	Asking bool
-}
-
-// Follow reads a redirect from a node's reply, and learns from it.
-func (t *Topology) Follow(from *backend.Node, reply []byte) (r Redirect, ok bool) {
-	if !resp.HasCode(reply, "MOVED ", "ASK ", "TRYAGAIN Multiple keys request during rehashing") {
-		return r, false
-	}
-	fields := strings.Fields(string(resp.Text(reply)))
-	if fields[0] == "TRYAGAIN" {
-		return r, true
-	}
-	if len(fields) != 3 {
-		return r, false
-	}
-	slot, err := strconv.Atoi(fields[1])
-	colon := strings.LastIndexByte(fields[2], ':')
-	if err != nil || slot < 0 || slot >= slotCount || colon < 0 {
-		return r, false
-	}
-	addr := address(from, strings.Trim(fields[2][:colon], "[]"), fields[2][colon+1:])
-
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	m := t.Current()
-	r.Asking = fields[0] == "ASK"
-	if r.Asking {
-		t.importing[addr] = time.Now()
-	} else if m.Nodes[m.slots[slot]].Addr != addr {
-		t.setOwners(func(s int) string {
-			if s == slot {
-				return addr
-			}
-			return m.Nodes[m.slots[s]].Addr
-		})
-		select {
-		case t.refresh <- struct{}{}:
-		default:
-		}
-	}
-	r.To = t.node(addr)
-	return r, true
 }

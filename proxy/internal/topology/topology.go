@@ -49,6 +49,8 @@ type Topology struct {
 	nodes     map[string]*backend.Node
 	members   []string             // of a Cluster, replicas too
 	importing map[string]time.Time // when an ASK last named each address
+	outage    outage
+	onChange  func()
 }
 
 // New starts to find and follow the nodes. It does not wait for them.
@@ -170,11 +172,47 @@ func (t *Topology) nodeOptions(addr string) backend.Options {
 	return opts
 }
 
+// OnChange has f called just before the primaries change. It must not wait, nor call the Topology.
+func (t *Topology) OnChange(f func()) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.onChange = f
+}
+
+// changing needs mu.
+func (t *Topology) changing() {
+	if t.onChange != nil {
+		t.onChange()
+	}
+}
+
+// Primaries returns the Map, and its nodes along with those that are importing their first slot.
+// A change that has been announced through OnChange is part of both.
+func (t *Topology) Primaries() (*Map, []*backend.Node) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	m := t.Current()
+	nodes := slices.Clone(m.Nodes)
+	for addr := range t.importing {
+		if n := t.node(addr); !slices.Contains(nodes, n) {
+			nodes = append(nodes, n)
+		}
+	}
+	return m, nodes
+}
+
 // publish makes m the Map, and closes the nodes that it leaves out, except those at keep.
 // The caller holds mu, and afterwards drops the entries of any node that has lost keys: a fill that
 // was routed by the former Map began before that drop, and so is void.
 func (t *Topology) publish(m *Map, keep ...string) {
-	former := t.current.Swap(m)
+	leaves := func(addr string) bool {
+		return !slices.Contains(m.Nodes, t.nodes[addr]) && !slices.Contains(keep, addr)
+	}
+	former := t.Current()
+	if former != nil && (m.Kind == Ring || !slices.Equal(former.Nodes, m.Nodes) || slices.ContainsFunc(slices.Collect(maps.Keys(t.nodes)), leaves)) {
+		t.changing()
+	}
+	t.current.Store(m)
 	if former == nil {
 		close(t.known)
 	} else if slices.ContainsFunc(m.Nodes, func(n *backend.Node) bool { return !slices.Contains(former.Nodes, n) }) {
@@ -183,7 +221,7 @@ func (t *Topology) publish(m *Map, keep ...string) {
 		}
 	}
 	for addr, n := range t.nodes {
-		if slices.Contains(m.Nodes, n) || slices.Contains(keep, addr) {
+		if !leaves(addr) {
 			continue
 		}
 		delete(t.nodes, addr)
