@@ -87,6 +87,7 @@ func Start(cfg Config) (*Server, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	s.stopChores = stop
 	s.host = s.newHost()
+	s.topology.OnChange(s.host.NodesChanging)
 	s.meetRedis()
 	s.handover.attach(s)
 	s.serve()

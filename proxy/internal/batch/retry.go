@@ -25,6 +25,8 @@ func (b *Batch) reschedule(t *tries) bool {
 	for i := range b.ops {
 		switch o := &b.ops[i]; {
 		case o.state != sent:
+		case b.blocking && b.dismissed(o):
+			redirected = true
 		case o.reply == nil:
 			lost = b.failed(o, i >= b.writes, t) || lost
 		case o.reply[0] == '-' && b.redirected(o, t):
@@ -52,6 +54,7 @@ func (b *Batch) reschedule(t *tries) bool {
 	}
 	if lost || redirected {
 		b.forgoPinnedHits()
+		b.shortenWait()
 		b.ReadClock()
 	}
 	return lost || redirected

@@ -20,6 +20,8 @@ const (
 
 // Pool keeps the connections that clients have given back. It is safe for concurrent use.
 type Pool struct {
+	setups setups
+
 	mu       sync.Mutex                // guards the fields below
 	spares   map[*backend.Node][]*conn // the most recently used last
 	kept     map[backend.Login]*keptLogin

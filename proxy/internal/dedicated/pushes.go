@@ -45,9 +45,20 @@ func (c *conn) takePush(frame []byte, r *backend.Request) bool {
 		s.client.Pace()
 		return true
 	}
+	if c.wait != nil && Demoted(frame) {
+		c.wait.dismissed = true
+	}
+	if c.leaving {
+		_, _, isMessage := parseMessage(frame)
+		if isMessage {
+			s.deliverMessage(frame, nil, true)
+		}
+		s.mu.Unlock()
+		return isMessage || frame[0] == '>'
+	}
 	push, isReply := s.classify(c, frame, r != nil)
 	if push != nil {
-		s.deliver(push, r)
+		s.deliverMessage(push, r, false)
 	}
 	if isReply && len(s.awaitedNext) > 0 {
 		s.awaited, s.awaitedNext = s.awaitedNext[0], s.awaitedNext[1:]
@@ -106,7 +117,10 @@ func (c *conn) notify(event backend.Event) {
 	defer s.mu.Unlock()
 	tracking := s.mode.Tracking != nil
 	switch {
-	case c.holder.Load() != s:
+	case c.holder.Load() != s, c.leaving:
+	case c.wait != nil && c.followWait(event):
+	case event == backend.NodeReplaced && c.subscribed() && s.portable(): // see BeginHandover
+		c.replaced = true
 	case event == backend.ConnectionLost:
 		s.client.HangUp()
 	case event == backend.KeysMoved:

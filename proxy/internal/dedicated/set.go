@@ -30,7 +30,11 @@ type conn struct {
 	idleSince clock.Time
 	spoiled   bool // it may have state that nobody follows, so no other client gets it
 
-	subscriptions // guarded by the holder's mu
+	// Guarded by the holder's mu.
+	subscriptions
+	wait     *wait
+	replaced bool // another node has taken over from its node, and its subscriptions are yet to follow
+	leaving  bool // it is part of a handover
 }
 
 // Set is the connections of one client. Its methods are for the one goroutine that serves the client.
@@ -40,6 +44,8 @@ type Set struct {
 	moved  func(channel []byte)
 	kept   backend.Login // see KeepLogin
 
+	ownSetups atomic.Int32 // see BeginSetup
+
 	mu      sync.Mutex // guards the fields below against the lanes' readers; the client's goroutine reads them freely
 	conns   []*conn
 	mode    Mode
@@ -47,8 +53,13 @@ type Set struct {
 	awaited confirmations
 	// awaitedNext is for the commands behind the one that Redis is answering.
 	awaitedNext []confirmations
-	// shardChannels are those that the client has subscribed to, on whichever nodes.
-	shardChannels map[string]bool
+	// shardChannels are those that the client has subscribed to, and where.
+	shardChannels map[string]*backend.Node
+	// topics are its other subscriptions, and keyTopics those of them that may bring keyspace notifications.
+	topics, keyTopics map[topic]bool
+	feeds             []*feed
+	handover          *handover
+	transacts         bool // see SetTransacts
 	// beforeTunnelBytes is set once replies no longer pair with commands.
 	beforeTunnelBytes func()
 }
@@ -83,6 +94,22 @@ func (s *Set) SetMode(mode Mode) {
 		c.spoiled = c.spoiled || mode.spoils()
 	}
 }
+
+// SetTransacts says whether the client has a watch or an open transaction, which cannot follow a failover.
+func (s *Set) SetTransacts(transacts bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.transacts = transacts
+	for _, c := range s.conns {
+		if transacts && c.replaced {
+			c.pipe.Close()
+			s.client.HangUp()
+		}
+	}
+}
+
+// portable reports whether a new connection can do all that the client's own do. The caller holds mu.
+func (s *Set) portable() bool { return !s.mode.spoils() && !s.transacts }
 
 // Nodes returns the nodes to which the client holds a connection.
 func (s *Set) Nodes() (nodes []*backend.Node) {
@@ -231,6 +258,7 @@ func (s *Set) KeepAlive(now clock.Time) {
 // Close closes all connections, and takes the client's name off the spares that would go on showing it in Redis.
 func (s *Set) Close() {
 	s.releaseLogin()
+	s.ForgetSubscriptions()
 	if s.mode.Name != "" {
 		for _, c := range s.pool.takeWhere(func(c *conn) bool { return c.profile.Name == s.mode.Name }) {
 			nameless := c.profile
@@ -253,29 +281,11 @@ func (s *Set) remove(match func(*conn) bool) {
 			return false
 		}
 		c.holder.Store(nil)
-		if c.spoiled {
+		if c.spoiled || c.replaced {
 			c.pipe.Close()
 		} else {
 			s.pool.put(c)
 		}
 		return true
 	})
-}
-
-// WatchClient tells Redis if the client leaves before stop is called, so that a blocked pop takes
-// nothing for it. It comes after the command was submitted.
-func (s *Set) WatchClient() (stop func()) {
-	conns, left := slices.Clone(s.conns), false
-	stopWatching := s.client.Watch(func() {
-		left = true
-		for _, c := range conns {
-			c.pipe.CloseWrite()
-		}
-	})
-	return func() {
-		stopWatching()
-		for _, c := range conns {
-			c.spoiled = c.spoiled || left
-		}
-	}
 }

@@ -45,6 +45,7 @@ func (s *Set) followSubscriptions(c *conn, frame []byte, asked bool) (push []byt
 		count -= c.channels + c.patterns - *counter
 	}
 	*counter = count
+	s.noteTopic(verb, string(channel))
 	awaited, last := false, false
 	if asked {
 		awaited, last = s.awaited.take(verb, channel, count)
@@ -56,9 +57,9 @@ func (s *Set) followSubscriptions(c *conn, frame []byte, asked bool) (push []byt
 		return frame, last
 	case verb == command.SSubscribe:
 		if s.shardChannels == nil {
-			s.shardChannels = map[string]bool{}
+			s.shardChannels = map[string]*backend.Node{}
 		}
-		s.shardChannels[string(channel)] = true
+		s.shardChannels[string(channel)] = c.node
 	case awaited:
 		delete(s.shardChannels, string(channel))
 	default:
@@ -68,6 +69,25 @@ func (s *Set) followSubscriptions(c *conn, frame []byte, asked bool) (push []byt
 		return nil, last
 	}
 	return resp.AppendHeader(bytes.Clone(frame[:len(frame)-len(parts[2])]), ':', len(s.shardChannels)), last
+}
+
+// noteTopic follows a confirmation. The caller holds mu.
+func (s *Set) noteTopic(verb command.Verb, name string) {
+	t := topic{name: name, pattern: verb == command.PSubscribe || verb == command.PUnsubscribe}
+	switch verb {
+	case command.Subscribe, command.PSubscribe:
+		if s.topics == nil {
+			s.topics, s.keyTopics = map[topic]bool{}, map[topic]bool{}
+		}
+		s.topics[t] = true
+		if t.concernsKeys() {
+			s.keyTopics[t] = true
+		}
+	case command.Unsubscribe, command.PUnsubscribe:
+		delete(s.topics, t)
+		delete(s.keyTopics, t)
+	default:
+	}
 }
 
 // confirmations is what Redis owes for a command of the SUBSCRIBE family. It confirms channel by
@@ -158,14 +178,16 @@ func (s *Set) Subscriptions() (channels, patterns, shardChannels int) {
 func (s *Set) WantsShardChannel(channel []byte) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.shardChannels[string(channel)]
+	_, wanted := s.shardChannels[string(channel)]
+	return wanted
 }
 
 // ForgetSubscriptions follows a RESET, which ends them without a confirmation.
 func (s *Set) ForgetSubscriptions() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.shardChannels = nil
+	s.shardChannels, s.topics, s.keyTopics = nil, nil, nil
+	s.closeFeeds(func(*feed) bool { return true })
 	for _, c := range s.conns {
 		c.subscriptions = subscriptions{}
 	}

@@ -128,10 +128,7 @@ func (s *session) place(c *command.Call) {
 		s.forward(c, s.keys)
 	case spec.Spread != command.OneNode:
 		s.split(c, s.keys)
-	case nodes.Kind == topology.Cluster: // for Redis to refuse
-		s.warnOfCrossSlot(spec.Name)
-		s.forward(c, s.keys)
-	default:
+	default: // not left to a Cluster, which fails to check some commands
 		s.warnOfCrossSlot(spec.Name)
 		s.reply(route.CrossSlot)
 	}
@@ -279,10 +276,10 @@ func (s *session) addEverywhere(c *command.Call, nodes []*backend.Node) *batch.O
 	return s.batch.MergeLast(len(nodes), route.MergeFor(c.Spec.Spread))
 }
 
-// fixStreamEnds replaces each $ of an XREAD on a Cluster by the ID that it stands for now. Sent again after
-// a redirect, $ would pass over what was added while the slot moved. It stays if the user may not run XREVRANGE.
+// fixStreamEnds replaces each $ of an XREAD by the ID that it stands for now. Sent again to the
+// key's next owner, $ would pass over what was added meanwhile. It stays if the user may not run XREVRANGE.
 func (s *session) fixStreamEnds(c *command.Call, keys [][]byte) {
-	if c.Spec.Name != "xread" || s.batch.Nodes.Kind != topology.Cluster {
+	if c.Spec.Name != "xread" || s.batch.Nodes.Kind == topology.Single {
 		return
 	}
 	ids := c.Args[len(c.Args)-len(keys):]

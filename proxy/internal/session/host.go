@@ -31,6 +31,7 @@ type Host struct {
 	Started              time.Time
 
 	spares   dedicated.Pool
+	lookout  client.Lookout
 	cursors  route.Cursors
 	clients  clients
 	counters stats.Counters
@@ -44,6 +45,7 @@ func (h *Host) Tick() {
 	h.hotKeys.Tick()
 	h.Cache.Review(&h.counters)
 	h.spares.Expire(clock.Now())
+	h.lookout.Expire(clock.Now())
 	if m := h.Topology.Current(); m != nil {
 		h.spares.Restock(clock.Now(), m.Nodes)
 	}

@@ -37,6 +37,7 @@ type session struct {
 	seated bool         // guarded by clients.mu
 	batch.Sender
 	state
+	subscriber
 	clientInfo clientInfo
 
 	guard    resp.Guard
@@ -62,6 +63,7 @@ type round struct {
 	pushesHeld bool
 	// subscribing means that the batch holds commands of the SUBSCRIBE family.
 	subscribing bool
+	caughtUp    bool // see catchUp
 
 	ahead      [32][]byte
 	prefetched int // commands to come whose keys were prefetched
@@ -106,11 +108,12 @@ func (s *session) serve() {
 
 func (s *session) beginRound() {
 	s.round, _ = rounds.Get().(*round)
-	s.prefetched, s.last = 0, nil
+	s.prefetched, s.last, s.caughtUp = 0, nil, false
 	s.batch.Begin(&s.host.Shared, &s.Sender)
 }
 
 func (s *session) endRound() {
+	s.finishSetup()
 	if s.tx == nil && !s.listening() {
 		s.Dedicated.KeepAlive(s.batch.Now())
 	}
@@ -162,9 +165,13 @@ func (s *session) dispatch(raw []byte) {
 	if s.Identity == nil && !s.identify(&c) {
 		return
 	}
+	if s.onLookout {
+		s.lookAt(c.Spec)
+	}
 	if c.Spec.Class == command.Cacheable && s.mayHit() && len(c.Args) > 1 && len(raw) < largeCommand {
 		s.read(&c)
 	} else {
+		s.catchUp(c.Spec)
 		s.route(&c)
 	}
 	if s.batch.Full() {
@@ -280,6 +287,7 @@ func (s *session) abandonRound() {
 }
 
 func (s *session) close() {
+	s.leaveLookout()
 	s.closeTunnel()
 	s.Dedicated.Close()
 	s.forgetIdentity()

@@ -67,6 +67,7 @@ func (s *session) giveBack() {
 	if nodes := s.Dedicated.Subscribed(command.Other); len(nodes) > 0 {
 		s.subscribed = nodes[0]
 	}
+	s.Dedicated.SetTransacts(s.tx != nil || s.watches != nil)
 	s.Dedicated.GiveBack(func(node *backend.Node) bool {
 		// A task that is waiting may be to keep the connection.
 		return s.LanesRefused && !s.Dedicated.LoginKept() || s.clientInfo.hasTasks.Load() ||

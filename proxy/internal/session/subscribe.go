@@ -20,6 +20,7 @@ func (s *session) subscribe(c *command.Call) {
 	if !s.subscribing {
 		s.flush()
 		s.runTasks()
+		s.beginSetup()
 	}
 	if s.goesBySlot(c.Spec.Verb) {
 		s.subscribeBySlot(c)
@@ -52,6 +53,8 @@ func (s *session) joinsSubscribing(c *command.Call) bool {
 func (s *session) endSubscribing() {
 	s.subscribing = false
 	s.Dedicated.ExpectNothing()
+	s.syncFeeds()
+	s.finishSetup()
 }
 
 // subscribeBySlot runs a command for shard channels on a Cluster, one slot at a time, since any may be redirected.
@@ -67,6 +70,7 @@ func (s *session) subscribeBySlot(c *command.Call) {
 	for first := true; (first || len(channels) > 0) && refusal == nil; first = false {
 		count := route.LeadingTogether(s.batch.Nodes, channels)
 		c.Replace(append([][]byte{name}, channels[:count]...)...)
+		s.beginSetup()
 		s.addSubscribe(c, s.confirmsAloud(), true)
 		s.flush()
 		channels = channels[count:]
@@ -96,26 +100,6 @@ func (s *session) addSubscribe(c *command.Call, shown, hidden bool) {
 	default:
 		s.addAt(cmp.Or(s.subscribed, nodes.Any()), c).Hidden = hidden
 	}
-}
-
-// resubscribe follows a shard channel whose slot has moved. The client sees nothing of that, or is closed.
-func (s *session) resubscribe(channel []byte) {
-	s.later(func() {
-		if !s.Dedicated.WantsShardChannel(channel) {
-			return
-		}
-		var c command.Call
-		c.Replace([]byte("SSUBSCRIBE"), channel)
-		c.Spec = s.batch.Table.Lookup(c.Args)
-		c.Rewrite = func(reply []byte) []byte {
-			if resp.IsError(reply) {
-				s.end(nil)
-			}
-			return nil
-		}
-		s.addSubscribe(&c, false, true)
-		s.flush()
-	})
 }
 
 // confine sends a command to the connection that is a subscriber's or a monitor's, where most are refused.

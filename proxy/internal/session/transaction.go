@@ -126,7 +126,7 @@ func (s *session) mayQueue(spec *command.Spec) bool {
 // fitsTransaction reports whether the transaction's node can run a command with these keys.
 func (s *session) fitsTransaction(spec *command.Spec, keys [][]byte) bool {
 	t, nodes := s.tx, s.batch.Nodes
-	if len(keys) == 0 || !nodes.Sharded() {
+	if len(keys) == 0 || !nodes.Sharded() && nodes.Kind != topology.Cluster {
 		return true
 	}
 	if t.Key != nil {
@@ -155,7 +155,10 @@ func (s *session) queueRefused(c *command.Call) {
 func (s *session) queueAccepted(c *command.Call, keys [][]byte) {
 	t, spec := s.tx, c.Spec
 	t.effect, t.long = max(t.effect, spec.Effect), t.long || spec.Long && !spec.Blocks
-	t.subscribes = t.subscribes || spec.Verb.Subscribes()
+	if spec.Verb.Subscribes() {
+		t.subscribes = true
+		s.hasSubscribed.Store(true)
+	}
 	for _, key := range keys {
 		key = bytes.Clone(key)
 		t.keys = append(t.keys, key)

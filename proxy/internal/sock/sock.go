@@ -9,6 +9,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 )
 
@@ -16,7 +17,11 @@ import (
 type Conn struct {
 	net.Conn
 	raw     syscall.RawConn
+	fd      int32
 	in, out transfer
+	// See unseen.go. looks is odd while the reader may hold bytes that it has not looked at.
+	observed bool
+	looks    atomic.Uint32
 	// Made once, so that a call allocates nothing.
 	read, write, try func(fd uintptr) bool
 }
@@ -34,10 +39,19 @@ func New(conn net.Conn) (*Conn, error) {
 		return nil, syscall.ENOTSOCK
 	}
 	raw, err := file.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
 	c := &Conn{Conn: conn, raw: raw}
 	c.read = func(fd uintptr) bool {
+		if c.observed {
+			c.beginLook()
+		}
 		for c.in.errno = syscall.EINTR; c.in.errno == syscall.EINTR; {
 			c.in.n, c.in.errno = read(fd, c.in.buf)
+		}
+		if c.observed && c.in.errno != 0 {
+			c.Seen()
 		}
 		return c.in.errno != syscall.EAGAIN
 	}
@@ -57,7 +71,7 @@ func New(conn net.Conn) (*Conn, error) {
 		c.write(fd)
 		return true
 	}
-	return c, err
+	return c, raw.Control(func(fd uintptr) { c.fd = int32(fd) })
 }
 
 func (c *Conn) Read(p []byte) (int, error) {
