@@ -26,6 +26,13 @@ groups:
         annotations:
           summary: "Tracking is {{ $labels.state }} on {{ $labels.node }}, so every read goes to Redis."
 
+      - alert: NearcacheWrongHits
+        expr: increase(nearcache_verify_mismatches_total[15m]) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} served a hit that differed from Redis. Its log names the key; --caching off stops hits."
+
       - alert: NearcacheBackendErrors
         expr: increase(nearcache_backend_errors_total[5m]) > 5
         for: 10m
@@ -66,10 +73,11 @@ groups:
 
       - alert: NearcacheLowHitRatio
         expr: >-
-          rate(nearcache_hits_total[15m]) / (rate(nearcache_hits_total[15m]) + rate(nearcache_misses_total[15m])) < 0.2
+          (rate(nearcache_hits_total[15m]) + rate(nearcache_shadow_hits_total[15m]))
+          / (rate(nearcache_hits_total[15m]) + rate(nearcache_misses_total[15m])) < 0.2
           and rate(nearcache_misses_total[15m]) > 10
         for: 30m
         labels:
           severity: info
         annotations:
-          summary: "Under 20% of reads hit on {{ $labels.instance }}. The removals by cause say why."
+          summary: "Under 20% of reads hit on {{ $labels.instance }}. NEARCACHE REPORT says why."

@@ -17,8 +17,15 @@ tests:
       - {series: 'nearcache_dropped_clients_total{instance="sound"}', values: 9x60}
       - {series: 'nearcache_hits_total{instance="sound"}', values: 0+9000x60}
       - {series: 'nearcache_misses_total{instance="sound"}', values: 0+1000x60}
+      - {series: 'nearcache_shadow_hits_total{instance="sound"}', values: 0x60}
+      - {series: 'nearcache_verify_mismatches_total{instance="sound"}', values: 9x60}
+
+      - {series: 'nearcache_hits_total{instance="in shadow"}', values: 0x60}
+      - {series: 'nearcache_shadow_hits_total{instance="in shadow"}', values: 0+9000x60}
+      - {series: 'nearcache_misses_total{instance="in shadow"}', values: 0+10000x60}
 
       - {series: 'nearcache_hits_total{instance="quiet"}', values: 0x60}
+      - {series: 'nearcache_shadow_hits_total{instance="quiet"}', values: 0x60}
       - {series: 'nearcache_misses_total{instance="quiet"}', values: 0+5x60}
 
       - {series: 'up{job="nearcache", instance="gone"}', values: 0x60}
@@ -38,6 +45,8 @@ tests:
       - {series: 'nearcache_dropped_clients_total{instance="ailing"}', values: 0+1x60}
       - {series: 'nearcache_hits_total{instance="ailing"}', values: 0+1000x60}
       - {series: 'nearcache_misses_total{instance="ailing"}', values: 0+9000x60}
+      - {series: 'nearcache_shadow_hits_total{instance="ailing"}', values: 0x60}
+      - {series: 'nearcache_verify_mismatches_total{instance="ailing"}', values: 0x44 1x15}
     promql_expr_test:
       - expr: count by (alertname, instance) (ALERTS{alertstate="firing"})
         eval_time: 50m
@@ -45,6 +54,7 @@ tests:
           - {labels: '{alertname="NearcacheDown", instance="gone"}', value: 1}
           - {labels: '{alertname="NearcacheBackendDown", instance="cut off"}', value: 1}
           - {labels: '{alertname="NearcacheNotTracking", instance="ailing"}', value: 1}
+          - {labels: '{alertname="NearcacheWrongHits", instance="ailing"}', value: 1}
           - {labels: '{alertname="NearcacheBackendErrors", instance="ailing"}', value: 1}
           - {labels: '{alertname="NearcacheBackendSlow", instance="ailing"}', value: 1}
           - {labels: '{alertname="NearcacheClientsNearLimit", instance="ailing"}', value: 1}

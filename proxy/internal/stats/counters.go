@@ -23,6 +23,8 @@ var skipNames = [skips]string{"", "excluded", "unprofitable", "budget", "untrack
 // Tally is what one client counts on its own, so that a hit costs no shared write.
 type Tally struct {
 	Hits, Misses, Forwarded uint64
+	ShadowHits              uint64        // misses that the cache could have answered
+	Reads                   uint64        // of keys, by cacheable commands
 	Skipped                 [skips]uint32 // keys that missed; those that filled count as NotSkipped
 }
 
@@ -30,8 +32,9 @@ type Tally struct {
 type Counters struct {
 	stripes [32]struct {
 		hits, misses, forwarded, rounds atomic.Uint64
+		reads, shadowHits               atomic.Uint64
 		skipped                         [skips]atomic.Uint64
-		_                               [32]byte // two cache lines each
+		_                               [16]byte // two cache lines each
 	}
 }
 
@@ -45,8 +48,14 @@ func (c *Counters) Take(client int, t *Tally) {
 	if t.Hits > 0 {
 		stripe.hits.Add(t.Hits)
 	}
+	if t.Reads > 0 {
+		stripe.reads.Add(t.Reads)
+	}
 	if t.Misses > 0 {
 		stripe.misses.Add(t.Misses)
+	}
+	if t.ShadowHits > 0 {
+		stripe.shadowHits.Add(t.ShadowHits)
 	}
 	if t.Forwarded > 0 {
 		stripe.forwarded.Add(t.Forwarded)
@@ -61,11 +70,20 @@ func (c *Counters) Take(client int, t *Tally) {
 	*t = Tally{}
 }
 
+// Reads returns how many keys the cacheable commands have read.
+func (c *Counters) Reads() (n uint64) {
+	for i := range c.stripes {
+		n += c.stripes[i].reads.Load()
+	}
+	return n
+}
+
 // Report fills in the counters' part of s.
 func (c *Counters) Report(s *Snapshot) {
 	for i := range c.stripes {
 		stripe := &c.stripes[i]
 		s.Hits += stripe.hits.Load()
+		s.ShadowHits += stripe.shadowHits.Load()
 		s.Misses += stripe.misses.Load()
 		s.Forwarded += stripe.forwarded.Load()
 		s.Rounds += stripe.rounds.Load()

@@ -37,6 +37,11 @@ type Snapshot struct {
 	Misses    uint64 // cacheable reads that needed Redis
 	Forwarded uint64 // all commands that needed Redis, misses among them
 	Rounds    uint64 // times that a client was answered, however many commands it had sent
+	// ShadowHits counts the misses that the cache could have answered, in shadow mode.
+	ShadowHits uint64
+	// Verified counts the hits that were compared with Redis, and Mismatches those of them that were wrong.
+	Verified, Mismatches uint64
+	SizeCurve            []SizePoint
 	// Skipped counts the keys that missed, by why they were not cached.
 	Skipped [skips]uint64
 	// Removals counts keys that left the cache, by cause. Every cause is listed, also at zero.
@@ -66,22 +71,9 @@ type Node struct {
 	Login     Login
 	Lanes     int
 	Dedicated int
-	Errors    uint64 // failed dials, lost connections and timeouts
-	Latency   Latencies
+	Errors    uint64    // failed dials, lost connections and timeouts
+	Latency   Latencies // of round trips over lanes, one for each batch
+	// InvalidationDelay has the longest that a write from elsewhere can have taken to reach the cache, at each heartbeat.
+	InvalidationDelay Latencies
 	Costs
-}
-
-// Latencies is a histogram of round trips over lanes, one observation per batch.
-type Latencies struct {
-	// Counts[i] is the number of round trips above LatencyBounds[i-1] and up to LatencyBounds[i].
-	// The last one counts those above every bound.
-	Counts [len(LatencyBounds) + 1]uint64
-	Sum    time.Duration
-}
-
-// LatencyBounds are the upper bounds of the buckets of Latencies.
-var LatencyBounds = [...]time.Duration{
-	100 * time.Microsecond, 250 * time.Microsecond, 500 * time.Microsecond,
-	time.Millisecond, 2500 * time.Microsecond, 5 * time.Millisecond, 10 * time.Millisecond,
-	25 * time.Millisecond, 100 * time.Millisecond, 500 * time.Millisecond, 2500 * time.Millisecond,
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
@@ -86,7 +87,7 @@ func (l *exhaustedListener) Accept() (net.Conn, error) {
 func TestServingOutlastsAFailingAccept(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	require.NoError(t, err)
-	s, served := New(Options{}), make(chan error)
+	s, served := New(Options{Stats: func() stats.Snapshot { return stats.Snapshot{} }}), make(chan error)
 	go func() { served <- s.Serve(&exhaustedListener{Listener: listener}) }()
 	assert.Equal(t, http.StatusOK, testkit.DialHTTP(t, listener.Addr().String()).Get("/healthz").Status)
 	assert.NoError(t, s.Shutdown(context.Background()))

@@ -41,6 +41,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("hits_total", "Cacheable reads answered from memory.", now.Hits)
 	m.counter("misses_total", "Cacheable reads that needed Redis.", now.Misses)
 	m.counter("forwarded_total", "Commands that needed Redis, misses among them.", now.Forwarded)
+	m.counter("shadow_hits_total", "Misses that the cache could have answered, with --caching shadow.", now.ShadowHits)
+	m.counter("verified_total", "Hits that were compared with Redis.", now.Verified)
+	m.counter("verify_mismatches_total", "Verified hits that differed from Redis.", now.Mismatches)
 	m.counter("fills_total", "Keys that missed and were read in order to be cached.", now.Fills())
 	for cause, keys := range now.Uncached() {
 		m.with(prometheus.Labels{"cause": cause}).counter("uncached_total", "Keys that missed and were not cached, by cause.", keys)
@@ -78,14 +81,15 @@ func (m metrics) node(n stats.Node) {
 	m.counter("backend_errors_total", "Failed dials, lost connections and timeouts.", n.Errors)
 	m.counter("backend_extra_commands_total", "Commands sent to the node for the proxy's own needs.", n.ExtraCommands)
 	m.counter("backend_touched_keys_total", "Keys of whose hits the node was told.", n.TouchedKeys)
+	m.counter("backend_refills_total", "Times that a hot key's entries were renewed behind a write.", n.Refills)
 	m.gauge("backend_tracking_bytes", "An estimate of the memory that tracking takes in the node.", float64(n.TrackingBytes))
 	m.gauge("backend_tracking_budget_bytes", "The most memory that tracking may take in the node.", float64(n.TrackingBudget))
 	m.gauge("backend_tracking_measured", "1 if the estimate rests on the node's INFO, 0 if on this proxy's count.", oneIf(n.Measured))
 	m.gauge("backend_broadcast_prefixes", "Prefixes whose changes the node broadcasts to this proxy.", float64(n.Prefixes))
 
-	count, buckets := cumulate(n.Latency)
-	latency := m.desc("backend_latency_seconds", "Round trips over lanes, one observation per batch.")
-	m.out <- prometheus.MustNewConstHistogram(latency, count, n.Latency.Sum.Seconds(), buckets)
+	m.histogram("backend_latency_seconds", "Round trips over lanes, one observation per batch.", &n.Latency)
+	m.histogram("invalidation_delay_seconds",
+		"The longest that a write from elsewhere can have taken to reach the cache, one observation per heartbeat.", &n.InvalidationDelay)
 
 	for _, state := range []stats.Tracking{stats.TrackingOn, stats.TrackingOff, stats.TrackingRefused, stats.TrackingLost} {
 		m.with(prometheus.Labels{"node": n.Addr, "state": string(state)}).
@@ -109,14 +113,13 @@ func (m metrics) counter(name, help string, value uint64) {
 	m.out <- prometheus.MustNewConstMetric(m.desc(name, help), prometheus.CounterValue, float64(value))
 }
 
-// cumulate returns the number of round trips, and how many took at most each bound, in seconds.
-func cumulate(l stats.Latencies) (count uint64, buckets map[float64]uint64) {
-	buckets = make(map[float64]uint64, len(stats.LatencyBounds))
+func (m metrics) histogram(name, help string, l *stats.Latencies) {
+	atMost, count := make(map[float64]uint64, len(stats.LatencyBounds)), uint64(0)
 	for i, bound := range stats.LatencyBounds {
 		count += l.Counts[i]
-		buckets[bound.Seconds()] = count
+		atMost[bound.Seconds()] = count
 	}
-	return count + l.Counts[len(stats.LatencyBounds)], buckets
+	m.out <- prometheus.MustNewConstHistogram(m.desc(name, help), l.Count(), l.Sum.Seconds(), atMost)
 }
 
 func oneIf(condition bool) float64 {

@@ -69,7 +69,7 @@ func refuse(status int, code, details string, headers ...string) *response {
 	return &refusal
 }
 
-func jsonResponse[T errorBody | status | []hotKey](code int, value T) response {
+func jsonResponse[T errorBody | status | past | []hotKey | []reportRow](code int, value T) response {
 	body, _ := json.Marshal(value) // these types hold only strings, integers and finite floats
 	return response{status: code, header: typeJSON, body: body}
 }

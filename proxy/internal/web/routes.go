@@ -35,6 +35,10 @@ func (c *conn) route(r *http.Request) response {
 		return jsonResponse(http.StatusOK, newStatus(s.opts.Stats()))
 	case "/status/hotkeys":
 		return c.hotKeys(r)
+	case "/status/report":
+		return c.report(r)
+	case "/status/history":
+		return jsonResponse(http.StatusOK, s.history.load())
 	}
 	if name, ok := strings.CutPrefix(path, "/status/"); ok {
 		return pageFile(name)

@@ -49,6 +49,7 @@ type Options struct {
 type Server struct {
 	opts    Options
 	metrics http.Handler
+	history history
 
 	running context.Context // ends when Shutdown begins
 	stop    context.CancelFunc
@@ -75,6 +76,12 @@ func (s *Server) Serve(l net.Listener) error {
 	s.mu.Lock()
 	s.listener = l
 	s.mu.Unlock()
+
+	var recording sync.WaitGroup
+	defer recording.Wait()
+	serving, stop := context.WithCancel(s.running)
+	defer stop()
+	recording.Go(func() { s.history.keep(serving, s.opts.Stats) })
 
 	for !s.stopping() {
 		socket, err := l.Accept()

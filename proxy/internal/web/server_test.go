@@ -49,6 +49,9 @@ func (c directClient) Close() {
 func serve(t *testing.T, opts Options) *fixture {
 	t.Helper()
 	f := &fixture{}
+	if opts.Stats == nil {
+		opts.Stats = func() stats.Snapshot { return stats.Snapshot{} }
+	}
 	if opts.Connect == nil {
 		f.redis = testkit.StartRedis(t)
 		opts.Connect = func() (Client, bool) {
