@@ -78,5 +78,10 @@ func TestAClientThatFindsTheLanesForLargeRepliesTakenIsServedAndOutlivesItsConne
 	assert.Contains(t, s.Client.Read(), "ERR nearcache: lost the connection")
 
 	assert.Equal(t, testkit.Bulk("xx"), s.Client.Do("GETRANGE", "large", "2", "3"))
+	dialled := s.Relay.Accepted()
+	for range 20 {
+		assert.Equal(t, testkit.Bulk("xx"), s.Client.Do("GETRANGE", "large", "2", "3"))
+	}
+	assert.Equal(t, dialled, s.Relay.Accepted(), "the extra lane is used again")
 	testkit.Eventually(t, "the extra lane is closed", func() bool { return s.Relay.Open(testkit.Sent("large", "2", "3")) == 0 })
 }

@@ -2,7 +2,6 @@ package batch
 
 import (
 	"hash/maphash"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,10 +14,6 @@ const (
 	largeReply = 256 << 10
 	// largeMemory is how long a command stays known for its large reply.
 	largeMemory = time.Hour
-	// exclusiveLaneCount is the number of lanes, for each identity, for requests that are kept away from the others.
-	exclusiveLaneCount = 4
-	// exclusivePatience is how long a batch waits for one of them, before it opens another for itself.
-	exclusivePatience = 100 * time.Millisecond
 )
 
 // largeReplies remembers which commands on which keys have had large replies. It is a fixed table without
@@ -26,14 +21,6 @@ const (
 type largeReplies struct {
 	latest atomic.Int64 // when one was last noted
 	hashes [1024]atomic.Uint64
-}
-
-// exclusiveLanes lends each of the exclusive lanes to one batch at a time, so that a reply which closes it is that batch's own.
-type exclusiveLanes struct {
-	once  sync.Once
-	inUse chan struct{} // has an element for each that is taken
-	taken [exclusiveLaneCount]atomic.Bool
-	extra atomic.Int64 // how many have been opened for a single batch
 }
 
 var largeSeed = maphash.MakeSeed()
@@ -67,39 +54,6 @@ func (b *Batch) expectsLargeReply() bool {
 		}
 	}
 	return false
-}
-
-// takeExclusiveLane gives the batch connections that no other uses, until releaseExclusiveLane.
-func (b *Batch) takeExclusiveLane() {
-	if b.exclusive > 0 || b.dedicated {
-		return
-	}
-	lanes := &b.shared.exclusive
-	lanes.once.Do(func() { lanes.inUse = make(chan struct{}, exclusiveLaneCount) })
-	select {
-	case lanes.inUse <- struct{}{}:
-	case <-time.After(exclusivePatience):
-		b.exclusive = exclusiveLaneCount + int(lanes.extra.Add(1))
-		return
-	}
-	free := 0
-	for !lanes.taken[free].CompareAndSwap(false, true) {
-		free = (free + 1) % exclusiveLaneCount
-	}
-	b.exclusive = 1 + free
-}
-
-func (b *Batch) releaseExclusiveLane() {
-	switch {
-	case b.exclusive > exclusiveLaneCount:
-		for _, r := range b.requests {
-			r.node.ForgetLane(&b.sender.Identity.Identity, b.laneNumber(false))
-		}
-	case b.exclusive > 0:
-		b.shared.exclusive.taken[b.exclusive-1].Store(false)
-		<-b.shared.exclusive.inUse
-	}
-	b.exclusive = 0
 }
 
 // laneNumber chooses among an identity's lanes. Redis closes a connection whose reply passes its

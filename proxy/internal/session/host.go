@@ -44,6 +44,7 @@ type Host struct {
 func (h *Host) Tick() {
 	h.hotKeys.Tick()
 	h.Cache.Review(&h.counters)
+	h.CloseIdleLanes()
 	h.spares.Expire(clock.Now())
 	h.lookout.Expire(clock.Now())
 	if m := h.Topology.Current(); m != nil {
