@@ -114,3 +114,90 @@ func TestTrackingCanRedirectToAClientThatHasNoConnectionYet(t *testing.T) {
 	s.Direct.OK("SET", "k", "v")
 	assert.Equal(t, []string{"k"}, listener.Read().Elements()[2].Texts())
 }
+
+// startBeside returns a Redis with a client of its own, and a proxy that has lanes to it and no client yet.
+func startBeside(t *testing.T) (direct *testkit.Client, proxy *testkit.Proxy) {
+	t.Helper()
+	redis := testkit.StartRedis(t)
+	direct, proxy = redis.Dial(), testkit.StartProxy(t, redis.Addr)
+	direct.OK("CLIENT", "SETNAME", "direct")
+	direct.OK("SET", "k", "v")
+	return direct, proxy
+}
+
+func untilClientsAre(t *testing.T, c *testkit.Client, count int) {
+	t.Helper()
+	testkit.Eventually(t, "INFO and CLIENT LIST count the clients alone", func() bool {
+		return testkit.ParseInfo(c.Do("INFO", "clients").Text()).Int(t, "connected_clients") == count &&
+			len(listed(c.Do("CLIENT", "LIST"))) == count
+	})
+}
+
+func TestClientKillCountsClientsAndLeavesTheProxysConnections(t *testing.T) {
+	t.Parallel()
+	direct, proxy := startBeside(t)
+	c, idle, watching := proxy.Dial(), proxy.Dial(), proxy.Dial()
+	scene.AwaitCachedGet(t, c, "k", testkit.Bulk("v"))
+	idle.Do("PING")
+	watching.OK("WATCH", "k")
+	untilClientsAre(t, c, 4)
+
+	assert.Equal(t, direct.Do("CLIENT", "KILL", "SKIPME", "perhaps"), c.Do("CLIENT", "KILL", "SKIPME", "perhaps"))
+	assert.Equal(t, testkit.Int(3), c.Do("CLIENT", "KILL", "SKIPME", "yes"))
+	for _, killed := range []*testkit.Client{direct, idle, watching} {
+		assert.Empty(t, killed.ReadToEnd())
+	}
+	untilClientsAre(t, c, 1)
+	assert.Zero(t, c.ProxyInfo().Sub("node0").Int(t, "errors"))
+	assert.Equal(t, testkit.Int(1), c.Do("CLIENT", "KILL", "SKIPME", "no"))
+	assert.Empty(t, c.ReadToEnd())
+}
+
+func TestClientInfoHasTrueValues(t *testing.T) {
+	t.Parallel()
+	testkit.Needs(t, "CLIENT NO-EVICT OFF")
+	direct, proxy := startBeside(t)
+	describe := func(c *testkit.Client) testkit.Info {
+		for range 5 {
+			c.Do("GET", "k")
+		}
+		c.Pipeline("CLIENT NO-EVICT ON", "CLIENT TRACKING ON BCAST")
+		return listed(c.Do("CLIENT", "INFO"))[0]
+	}
+	direct = testkit.Dial(t, direct.Conn.RemoteAddr().String())
+	want, got := describe(direct), describe(proxy.Dial())
+	for _, name := range []string{"flags", "cmd", "argv-mem", "multi-mem", "omem", "events", "tot-cmds", "tot-net-in", "tot-net-out"} {
+		assert.Equal(t, want[name], got[name], name)
+	}
+	assert.Equal(t, len(testkit.Encode("CLIENT", "INFO")), got.Int(t, "qbuf"))
+	assert.Positive(t, got.Int(t, "tot-mem"))
+	assert.Positive(t, got.Int(t, "fd"))
+
+	slow, c := proxy.Dial(), proxy.Dial()
+	slow.OK("CLIENT", "SETNAME", "slow")
+	slow.Write("*2\r\n$3\r\nGET\r\n$100\r\nhalf")
+	testkit.Eventually(t, "the half command shows", func() bool { return named(listed(c.Do("CLIENT", "LIST")), "slow")[0]["qbuf"] == "23" })
+}
+
+func TestValkeysFiltersChooseAmongTheProxysClients(t *testing.T) {
+	t.Parallel()
+	testkit.Needs(t, "CLIENT LIST NOT-NAME x")
+	_, proxy := startBeside(t)
+	c, subscriber := proxy.Dial(), proxy.Dial()
+	c.OK("CLIENT", "SETNAME", "me")
+	subscriber.Pipeline("CLIENT SETNAME subscriber", "CLIENT CAPA redirect", "SUBSCRIBE news")
+	untilClientsAre(t, c, 3)
+	for filter, want := range map[string]string{
+		"IP 127.0.0.1": "direct me subscriber", "NOT-IP 127.0.0.1": "", "IP 127.0.0": "", "IDLE 1000": "",
+		"FLAGS P": "subscriber", "NOT-FLAGS P": "direct me", "CAPA r": "subscriber", "NOT-TYPE normal": "subscriber",
+		"NOT-NAME me NOT-DB 1": "direct subscriber", "NOT-ID 1 " + c.Do("CLIENT", "ID").Text(): "direct subscriber",
+	} {
+		var names []string
+		for _, client := range listed(c.Pipeline("CLIENT LIST " + filter)[0]) {
+			names = append(names, client["name"])
+		}
+		assert.ElementsMatch(t, strings.Fields(want), names, filter)
+	}
+	testkit.Eventually(t, "it is idle", func() bool { return c.Do("CLIENT", "KILL", "IDLE", "1", "NOT-NAME", "direct") == testkit.Int(1) })
+	assert.Empty(t, subscriber.ReadToEnd())
+}

@@ -32,28 +32,6 @@ func TestAThousandPlainClientsCostRedisAHandfulOfConnections(t *testing.T) {
 	assert.LessOrEqual(t, s.Relay.Accepted(), handful)
 }
 
-func TestMonitorShowsWhatRedisShows(t *testing.T) {
-	t.Parallel()
-	s := scene.New(t)
-	monitor := s.DialWith("MONITOR")
-	s.Direct.OK("MONITOR")
-	s.Client.OK("SET", "k", "two words")
-
-	untilSet := func(c *testkit.Client) testkit.Reply {
-		for {
-			if line := c.Read(); strings.Contains(string(line), `"SET" "k" "two words"`) {
-				return line
-			}
-		}
-	}
-	assert.Equal(t, untilSet(s.Direct), untilSet(monitor))
-
-	testkit.Needs(t, "RESET")
-	monitor.Send("RESET")
-	testkit.Eventually(t, "RESET is answered", func() bool { return monitor.Read() == "+RESET\r\n" })
-	assert.Equal(t, testkit.Bulk("two words"), s.Warm(monitor, "GET", "k"))
-}
-
 func TestClientIDIsStableAndKillsThatClientOnly(t *testing.T) {
 	t.Parallel()
 	s := scene.New(t)

@@ -32,8 +32,8 @@ var anonymousLogin = Login{User: "default", Given: true}
 // Check runs one command on a pooled connection that is set up for p, and leaves no trace of it.
 // The command may be run twice.
 func (n *Node) Check(p Profile, command []byte) ([]byte, error) {
-	deadline := time.Now().Add(n.opts.Timeout)
-	timer := time.NewTimer(n.opts.Timeout)
+	deadline := time.Now().Add(n.patience())
+	timer := time.NewTimer(time.Until(deadline))
 	defer timer.Stop()
 	select {
 	case n.checks <- struct{}{}:

@@ -21,6 +21,7 @@ type Conn struct {
 	sock    net.Conn
 	unwatch func() bool // takes it off the list of what the node closes
 
+	unlist  func() // takes it out of the node's sockets
 	dialled clock.Time
 	lastTry bool // the reader's: see Allow
 
@@ -146,6 +147,7 @@ func (p pooled) Err() error {
 
 func (p pooled) Close() error {
 	p.unwatch()
+	p.unlist()
 	p.Interrupt()
 	return nil
 }

@@ -38,7 +38,9 @@ var lanesMade atomic.Uint64
 
 func (n *Node) newLane(key laneKey) *Lane {
 	l := &Lane{id: lanesMade.Add(1), node: n, identity: key.identity, Source: n.nowhere}
-	l.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, long: key.number == LongLane}, l)
+	l.Pipe = newPipe(pipeOptions{
+		addr: n.Addr, timeout: n.opts.Timeout, shared: true, long: key.number == LongLane, pausedUntil: &n.pause.writes,
+	}, l)
 	if !l.long {
 		l.giveSources(key)
 	}

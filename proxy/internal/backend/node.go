@@ -58,6 +58,8 @@ type Node struct {
 	pool     *redis.Pool
 	gate     gate
 	failover failover
+	pause    pause
+	sockets  sockets
 
 	checks          chan struct{}
 	noReset         atomic.Bool // the node does not know RESET
@@ -268,7 +270,7 @@ func (n *Node) Up() bool {
 }
 
 func (n *Node) heard(link *tracker) bool {
-	return link.Open() && clock.Now()-link.source.Proven() < n.opts.Lease
+	return link.Open() && clock.Now()-max(link.source.Proven(), clock.Time(n.pause.all.Load())) < n.opts.Lease
 }
 
 func (n *Node) observe(took time.Duration) {

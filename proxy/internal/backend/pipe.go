@@ -50,6 +50,8 @@ type pipeOptions struct {
 	timeout time.Duration
 	shared  bool // many clients use it, so a flush waits for those that are ready
 	long    bool // it may be held up for any time, and so may its PINGs
+	// pausedUntil, if set, is the time from which the timeout runs at the earliest.
+	pausedUntil *atomic.Int64
 }
 
 // Pipe is one pipelined connection. Replies come in the order of the commands, so a queue pairs them;

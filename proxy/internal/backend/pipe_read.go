@@ -81,7 +81,10 @@ func (p *Pipe) nextFrame(conn *Conn) ([]byte, error) {
 func (p *Pipe) stayPatient(conn *Conn, heard clock.Time) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if oldest := p.inFlight.first; oldest == nil || oldest.Long {
+	if p.pausedUntil != nil {
+		heard = max(heard, clock.Time(p.pausedUntil.Load()))
+	}
+	if oldest := p.inFlight.first; oldest == nil || oldest.Long || heard > clock.Now() {
 		return conn.Idle(p.timeout)
 	}
 	return conn.Allow(p.timeout - (clock.Now() - max(heard, p.waiting)))

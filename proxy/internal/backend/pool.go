@@ -116,6 +116,7 @@ func (n *Node) dial(ctx context.Context) (redis.Conn, error) {
 		}
 		c.sock = tls.Client(c.sock, config)
 	}
+	c.unlist = n.sockets.add(c.sock.LocalAddr().String())
 	c.unwatch = context.AfterFunc(n.ctx, c.Interrupt)
 	handOver(ctx, c)
 	return c, nil
@@ -158,7 +159,7 @@ func (n *Node) unreachable(err error) error {
 	var again turnedAway
 	if errors.As(err, &again) {
 		err = again.error
-	} else {
+	} else if _, paused := n.Paused(clock.Now()); !paused {
 		n.errors.Add(1)
 		n.gate.record(err)
 	}
@@ -167,7 +168,7 @@ func (n *Node) unreachable(err error) error {
 
 // connect opens a connection and keeps it if the handshake succeeds.
 func (n *Node) connect(h *handshake) (c *Conn, err error) {
-	c, h.replies, err = n.open(time.Now().Add(n.opts.Timeout), h.commands...)
+	c, h.replies, err = n.open(time.Now().Add(n.patience()), h.commands...)
 	if err != nil {
 		return nil, err
 	}

@@ -44,6 +44,9 @@ func (n *Node) keepLink() {
 			}
 			err = n.beat(link, changed)
 		}
+		if err != nil {
+			n.Unpause()
+		}
 		if err != nil && (!away || link != nil) && n.ctx.Err() == nil {
 			n.opts.Logger.Warn("Redis is away; trying again", "error", err)
 		}
@@ -91,7 +94,7 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 	}
 
 	link := &tracker{node: n, conn: conn, source: cache.NewSource(nil, nil), prefixes: new(tracking.Prefixes)}
-	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true}, link)
+	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, pausedUntil: &n.pause.all}, link)
 	link.source.Prove(sent)
 	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {

@@ -54,6 +54,7 @@ type Conn struct {
 	limits      *Limits
 	interrupted atomic.Int32
 	woken       atomic.Bool
+	intake      intake
 
 	// The reader's own.
 	stash   []byte // read by Watch, and not yet by Receive
@@ -194,8 +195,11 @@ func (c *Conn) read(b *resp.Buffer) bool {
 		}
 		return true
 	}
-	n, err := c.conn.Read(b.Space())
+	space := b.Space()
+	c.intake.noteBuffer(len(b.Unread()), len(space))
+	n, err := c.conn.Read(space)
 	b.Commit(n)
+	c.intake.received.Add(int64(n))
 	if n == 0 && !errors.Is(err, os.ErrDeadlineExceeded) {
 		c.left = true
 	}
@@ -237,6 +241,7 @@ func (c *Conn) Watch(gone func()) (stop func()) {
 				n, err = c.conn.Read(buf)
 			}
 			c.stash = append(c.stash, buf[:n]...)
+			c.intake.received.Add(int64(n))
 			if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
 				gone()
 				return

@@ -41,6 +41,7 @@ type outbox struct {
 	mu       sync.Mutex // guards the fields below
 	chunks   [][]byte
 	queued   int64
+	written  int64      // in all, whether sent or queued
 	progress clock.Time // when the client last took something, or the queue began
 	moved    sync.Cond
 	err      error
@@ -58,6 +59,7 @@ func (o *outbox) Write(p []byte) (int, error) {
 	if o.err != nil {
 		return 0, o.err
 	}
+	o.written += int64(len(p))
 	rest := p
 	if o.queued == 0 {
 		rest = p[o.TryWrite(p):]

@@ -161,6 +161,8 @@ type Spec struct {
 	Long    bool // meant to block or to run long, so that no timeout applies
 	Blocks  bool
 	Script  bool // it can answer with any error at all
+	// Unmonitored means that MONITOR leaves it out.
+	Unmonitored bool
 	// Standalone means that a Redis which is no Cluster accepts this ClusterOnly command, to no effect.
 	Standalone bool
 	// MakesSticky means that it may leave state on its connection that the proxy does not follow.

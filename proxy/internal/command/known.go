@@ -48,7 +48,7 @@ var spreads = map[Spread]string{
 	SplitPairs:  "mset",
 	AllSame: `flushall flushdb swapdb script|load script|flush function|load function|delete function|flush
 		function|restore acl|setuser acl|deluser acl|load acl|save config|set config|resetstat config|rewrite
-		client|import-source`,
+		client|import-source client|pause client|unpause`,
 	AllSum:    "dbsize",
 	AllMin:    "wait waitaof",
 	AllConcat: "keys",
@@ -140,7 +140,7 @@ func (t *Table) addStateful() {
 func (t *Table) addEffects() {
 	effect := func(e Effect) func(*Spec) { return func(s *Spec) { s.Effect, s.Pure = e, false } }
 	t.each("eval evalsha fcall", effect(AnyKeys))
-	t.each("eval evalsha fcall eval_ro evalsha_ro fcall_ro", func(s *Spec) { s.Script = true })
+	t.each("eval evalsha fcall eval_ro evalsha_ro fcall_ro", func(s *Spec) { s.Script, s.Unmonitored = true, false })
 	t.each("pfcount", effect(NamedKeys)) // it stores the count in the key
 	t.each(`flushall flushdb swapdb replicaof slaveof failover acl|setuser acl|deluser acl|load
 		module|load module|loadex module|unload debug|reload debug|loadaof debug|flushall debug|populate`,

@@ -81,6 +81,7 @@ func (s *Spec) classify(flags map[string]bool, keysComplete bool) {
 	s.Blocks = flags["blocking"] || flags["@blocking"] || data && flags["noscript"]
 	s.Long = s.Blocks || module || flags["admin"]
 	s.Pure = flags["readonly"] && !module
+	s.Unmonitored = flags["admin"] || flags["skip_monitor"]
 	s.MakesSticky = !data && !flags["admin"]
 	if data && !s.Long {
 		s.Class = Plain

@@ -78,7 +78,10 @@ func (c *conn) takePush(frame []byte, r *backend.Request) bool {
 func (s *Set) classify(c *conn, frame []byte, asked bool) (push []byte, isReply bool) {
 	subscriber := !s.mode.RESP3 && (c.subscribed() || s.awaited.verb.Subscribes())
 	switch {
-	case s.mode.Monitoring && frame[0] == '+' && frame[1]-'0' < 10: // a time stamp
+	case s.mode.Monitoring && isMonitorLine(frame):
+		if s.mode.Hides(frame) {
+			return nil, false
+		}
 		return frame, false
 	case asked && s.awaited.verb == command.Exec && resp.IsError(frame) && bytes.Contains(frame, []byte(endOfExec)):
 		return nil, true

@@ -71,6 +71,8 @@ type Mode struct {
 	Tracking [][]byte
 	// Monitoring means that Redis sends a line for every command that it runs.
 	Monitoring bool
+	// Hides reports whether such a line is to be left out.
+	Hides func(line []byte) bool
 	// Sticky means that a command may have left state on a connection that the proxy does not follow.
 	Sticky bool
 }
@@ -89,6 +91,7 @@ func (s *Set) SetMode(mode Mode) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.mode = mode
+	s.dropUnwantedLines()
 	for _, c := range s.conns {
 		c.profile = mode.Profile
 		c.spoiled = c.spoiled || mode.spoils()

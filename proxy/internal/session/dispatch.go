@@ -257,7 +257,7 @@ func (s *session) split(c *command.Call, keys [][]byte) {
 		s.caching = caching
 		s.add(&pieces[i], pieces[i].Args[1:])
 	}
-	s.batch.MergeLast(len(pieces), merge)
+	s.batch.MergeLast(len(pieces), merge).Rewrite = c.Rewrite
 }
 
 // fanOut runs a command on several nodes, as a batch of its own so that no redirect changes the order.

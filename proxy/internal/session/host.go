@@ -30,12 +30,13 @@ type Host struct {
 	Version, Consistency string
 	Started              time.Time
 
-	spares   dedicated.Pool
-	lookout  client.Lookout
-	cursors  route.Cursors
-	clients  clients
-	counters stats.Counters
-	hotKeys  stats.HotKeys
+	oversight oversight
+	spares    dedicated.Pool
+	lookout   client.Lookout
+	cursors   route.Cursors
+	clients   clients
+	counters  stats.Counters
+	hotKeys   stats.HotKeys
 	// crossSlots has the name of each command whose CROSSSLOT was logged.
 	crossSlots sync.Map
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
+	"strconv"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/command"
@@ -26,6 +27,41 @@ func (s *session) info(c *command.Call) []byte {
 		reply = c.Rewrite(reply)
 	}
 	return s.withOwnSection(resp.Text(reply))
+}
+
+// countOwnClients has a reply to INFO count the proxy's clients in the place of its connections.
+func (s *session) countOwnClients(reply []byte) []byte {
+	text := resp.Text(reply)
+	if !bytes.Contains(text, []byte("\nconnected_clients:")) {
+		return reply
+	}
+	node := s.batch.Nodes.Any()
+	connected, blockedElsewhere := 0, 0
+	for _, other := range s.host.clients.all() {
+		if other.clientInfo.killed.Load() {
+			continue
+		}
+		connected++
+		if s.batch.Nodes.Sharded() && other.clientInfo.blocked.Load() {
+			if ids := other.Dedicated.RedisIDs(); len(ids) > 0 && ids[node] == "" {
+				blockedElsewhere++
+			}
+		}
+	}
+	text = changeCount(text, "connected_clients", func(n int) int { return max(0, n-node.Connections()) + connected })
+	text = changeCount(text, "blocked_clients", func(n int) int { return n + blockedElsewhere })
+	return resp.AppendText(nil, text, reply[0] == '=')
+}
+
+func changeCount(info []byte, name string, change func(int) int) []byte {
+	label := []byte("\n" + name + ":")
+	before, rest, _ := bytes.Cut(info, label)
+	digits, _, _ := bytes.Cut(rest, []byte("\r"))
+	count, err := strconv.Atoi(string(digits))
+	if err != nil {
+		return info
+	}
+	return slices.Concat(before, label, []byte(strconv.Itoa(change(count))), rest[len(digits):])
 }
 
 func (s *session) withOwnSection(others []byte) []byte {

@@ -2,6 +2,8 @@ package session
 
 import (
 	"bytes"
+	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -11,7 +13,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
-// This file makes CLIENT ID, INFO, LIST, KILL and UNBLOCK show and act on the proxy's own clients.
+// This file makes INFO and CLIENT ID, INFO, LIST, KILL and UNBLOCK show and act on the proxy's own clients.
 // Each command still goes to Redis, which checks its arguments and the user's rights, and answers for its
 // other clients. The proxy's share is added to that reply.
 
@@ -26,14 +28,19 @@ func (s *session) addOwnClients(c *command.Call) {
 	case command.TrackingInfo:
 		rewrite = func(reply []byte) []byte { return replaceID(reply, s.redirect.real, s.redirect.shown) }
 	case command.ClientInfo:
+		asking := s.describeAsking(c)
 		rewrite = func(reply []byte) []byte {
-			return resp.AppendText(nil, appendClientLine(nil, string(resp.Text(reply)), s.describe()), reply[0] == '=')
+			fields := s.describe()
+			maps.Copy(fields, asking)
+			return resp.AppendText(nil, appendClientLine(nil, string(resp.Text(reply)), fields), reply[0] == '=')
 		}
 	case command.ClientList:
-		filter := parseClientFilter(c.Args[2:], false)
-		rewrite = func(reply []byte) []byte { return s.listClients(reply, filter) }
+		filter, asking := parseClientFilter(c.Args[2:], false), s.describeAsking(c)
+		rewrite = func(reply []byte) []byte { return s.listClients(reply, filter, asking) }
+	case command.Info:
+		rewrite = s.countOwnClients
 	case command.ClientKill:
-		onReply(c, s.killClients(c.Args[2:]))
+		s.killClients(c)
 		return
 	default:
 		return
@@ -58,7 +65,7 @@ func replaceID(reply []byte, from, to int64) []byte {
 }
 
 // appendClientLine writes a client in the format of one of Redis's own lines, which differs by version.
-func appendClientLine(out []byte, model string, fields map[string]string) []byte {
+func appendClientLine(out []byte, model string, fields clientFields) []byte {
 	for pair := range strings.FieldsSeq(model) {
 		name, modelValue, _ := strings.Cut(pair, "=")
 		value, known := fields[name]
@@ -70,16 +77,44 @@ func appendClientLine(out []byte, model string, fields map[string]string) []byte
 	return append(bytes.TrimSuffix(out, []byte(" ")), '\n')
 }
 
-// listClients puts the proxy's clients in the place of their dedicated connections.
-func (s *session) listClients(reply []byte, filter clientFilter) []byte {
+// redisClients returns the clients of a node, if the user may list them.
+func (s *session) redisClients(node *backend.Node) (listed []clientFields, ok bool) {
+	reply, err := node.Check(backend.Profile{Login: s.Settings.Login}, resp.Command("CLIENT", "LIST"))
+	if err != nil || resp.IsError(reply) {
+		return nil, false
+	}
+	for line := range strings.Lines(string(resp.Text(reply))) {
+		listed = append(listed, parseClientLine(line))
+	}
+	return listed, true
+}
+
+// ownConnections returns the test for the proxy's connections among some clients of a node. If the node knows them
+// by other addresses than their own, they are told by their names, and those in the pool by their last command.
+func ownConnections(node *backend.Node, listed []clientFields) func(clientFields) bool {
+	if slices.ContainsFunc(listed, func(c clientFields) bool { return node.DialledFrom(c["addr"]) }) {
+		return func(c clientFields) bool { return node.DialledFrom(c["addr"]) }
+	}
+	dedicated := node.DedicatedIDs()
+	return func(c clientFields) bool {
+		return dedicated[c["id"]] || c["name"] == "nearcache-lane" || c["name"] == "nearcache-link" || c["cmd"] == "reset"
+	}
+}
+
+// listClients puts the proxy's clients in the place of its connections.
+func (s *session) listClients(reply []byte, filter clientFilter, asking clientFields) []byte {
 	node := s.batch.Nodes.Any()
-	hidden := node.DedicatedIDs()
+	lines := slices.Collect(strings.Lines(string(resp.Text(reply))))
+	listed := make([]clientFields, len(lines))
+	for i, line := range lines {
+		listed[i] = parseClientLine(line)
+	}
+	isOwn := ownConnections(node, listed)
 	var out []byte
 	var model string
-	for line := range strings.Lines(string(resp.Text(reply))) {
+	for i, line := range lines {
 		model = line
-		id, _, _ := strings.Cut(strings.TrimPrefix(line, "id="), " ")
-		if !hidden[id] {
+		if !isOwn(listed[i]) {
 			out = append(out, line...)
 		}
 	}
@@ -92,7 +127,11 @@ func (s *session) listClients(reply []byte, filter clientFilter) []byte {
 		model, _, _ = strings.Cut(string(resp.Text(normal)), "\n")
 	}
 	for _, other := range matches {
-		out = appendClientLine(out, model, other.describe())
+		fields := other.describe()
+		if other == s {
+			maps.Copy(fields, asking)
+		}
+		out = appendClientLine(out, model, fields)
 	}
 	return resp.AppendText(nil, out, reply[0] == '=')
 }
@@ -103,20 +142,26 @@ func (s *session) matchClients(filter clientFilter) []*session {
 	})
 }
 
-// killClients returns the rewrite that closes the clients that match, once Redis has accepted the command.
-func (s *session) killClients(args [][]byte) func(reply []byte) []byte {
+// killClients has the clients that match closed, once Redis has accepted the command.
+func (s *session) killClients(c *command.Call) {
+	args, node := c.Args[2:], s.batch.Nodes.Any()
 	filter, oldForm := parseClientFilter(args, true), len(args) == 1
 	if oldForm {
 		filter = parseClientFilter([][]byte{[]byte("addr"), args[0]}, false)
 	}
 	victims, uncounted := s.matchClients(filter), int64(0)
+	spared := filter.byAddress || len(args) > 1 && s.spareOwnConnections(c, node, filter)
 	for _, other := range victims {
-		// Redis itself closes, and counts, a dedicated connection of the right user or type.
-		if filter.byAddress || other.Dedicated.RedisIDs()[s.batch.Nodes.Any()] == "" {
+		// Otherwise Redis itself closes, and counts, a dedicated connection of the right user or type.
+		if spared || other.Dedicated.RedisIDs()[node] == "" {
 			uncounted++
 		}
 	}
-	return func(reply []byte) []byte {
+	then := c.Rewrite
+	c.Rewrite = func(reply []byte) []byte {
+		if then != nil {
+			reply = then(reply)
+		}
 		if len(victims) == 0 || resp.IsError(reply) && !resp.HasCode(reply, "ERR No such client") {
 			return reply
 		}
@@ -133,6 +178,36 @@ func (s *session) killClients(args [][]byte) func(reply []byte) []byte {
 		}
 		return resp.AppendHeader(nil, ':', resp.Int(reply)+uncounted)
 	}
+}
+
+// spareOwnConnections keeps a CLIENT KILL from closing and counting the connections that all clients share. Redis
+// checks the command with an id that nobody has, and then gets it once for each of its other clients.
+// That takes the right to CLIENT LIST.
+func (s *session) spareOwnConnections(c *command.Call, node *backend.Node, filter clientFilter) bool {
+	listed, ok := s.redisClients(node)
+	if !ok {
+		return false
+	}
+	isOwn := ownConnections(node, listed)
+	others := slices.DeleteFunc(listed, func(other clientFields) bool { return isOwn(other) || !filter.passes(other) })
+	args, login := command.Parse(bytes.Clone(c.Raw), nil), s.Settings.Login
+	withID := func(id string) [][]byte { return slices.Concat(args[:2], [][]byte{[]byte("ID"), []byte(id)}, args[2:]) }
+	c.Replace(withID(strconv.Itoa(math.MaxInt))...)
+	onReply(c, func(reply []byte) []byte {
+		if resp.IsError(reply) {
+			return reply
+		}
+		var count int64
+		for _, other := range others {
+			killed, err := node.Check(backend.Profile{Login: login}, resp.AppendCommand(nil, withID(other["id"])...))
+			if err != nil {
+				return backend.Reply(err)
+			}
+			count += resp.Int(killed)
+		}
+		return resp.AppendHeader(nil, ':', count)
+	})
+	return true
 }
 
 // unblock sends CLIENT UNBLOCK to each dedicated connection of the client that it names.
@@ -152,56 +227,4 @@ func (s *session) unblock(c *command.Call) {
 		s.addAt(node, c)
 	}
 	s.batch.MergeLast(len(ids), func(replies [][]byte) []byte { return slices.MaxFunc(replies, bytes.Compare) }) // 1 before 0
-}
-
-// clientFilter is the arguments of CLIENT LIST or CLIENT KILL.
-type clientFilter struct {
-	tests     []func(fields map[string]string) bool
-	skipMe    bool
-	byAddress bool // it names ids or addresses, which no dedicated connection shares with its client
-}
-
-// parseClientFilter leaves it to Redis to refuse bad arguments. One that it does not know matches nobody.
-func parseClientFilter(raw [][]byte, skipMe bool) clientFilter {
-	f := clientFilter{skipMe: skipMe}
-	var args []string
-	for _, arg := range raw {
-		args = append(args, string(arg))
-	}
-	for len(args) > 1 {
-		name, count := strings.ToLower(args[0]), 1
-		for name == "id" && count+1 < len(args) && strings.Trim(args[count+1], "0123456789") == "" {
-			count++
-		}
-		values := args[1 : 1+count]
-		args = args[1+count:]
-		f.byAddress = f.byAddress || name == "id" || name == "addr" || name == "laddr"
-		if name == "skipme" {
-			f.skipMe = strings.EqualFold(values[0], "yes")
-			continue
-		}
-		f.tests = append(f.tests, func(fields map[string]string) bool { return matchesClient(fields, name, values) })
-	}
-	return f
-}
-
-func matchesClient(fields map[string]string, name string, values []string) bool {
-	switch name {
-	case "type":
-		if strings.Contains(fields["flags"], "P") {
-			return strings.EqualFold(values[0], "pubsub")
-		}
-		return strings.EqualFold(values[0], "normal")
-	case "maxage":
-		age, _ := strconv.Atoi(fields["age"])
-		limit, _ := strconv.Atoi(values[0])
-		return age >= limit
-	default:
-		value, known := fields[name]
-		return known && slices.Contains(values, value)
-	}
-}
-
-func (f *clientFilter) matches(fields map[string]string) bool {
-	return !slices.ContainsFunc(f.tests, func(test func(map[string]string) bool) bool { return !test(fields) })
 }

@@ -10,11 +10,12 @@ import (
 func words(line string) [][]byte { return bytes.Fields([]byte(line)) }
 
 func TestAClientMustPassEveryFilter(t *testing.T) {
-	client := map[string]string{"id": "7", "addr": "10.0.0.1:5000", "user": "app", "flags": "Pt", "age": "60"}
+	client := clientFields{"id": "7", "addr": "10.0.0.1:5000", "user": "app", "flags": "Pt", "age": "60"}
 	for line, want := range map[string]bool{
 		"": true, "ID 7": true, "id 5 6 7": true, "ID 5 7 USER app": true, "ID 70": false,
 		"TYPE PubSub": true, "TYPE normal": false, "TYPE replica": false,
 		"USER app ADDR 10.0.0.1:5000": true, "USER app ADDR 10.0.0.1:500": false, "USER App": false,
+		"NOT-ID 5 7": false, "NOT-USER x FLAGS tP IP 10.0.0.1": true, "FLAGS Px": false, "NOT-NEW x": false,
 		"MAXAGE 59": true, "MAXAGE 61": false, "SKIPME no": true, "NEW-FILTER x": false,
 	} {
 		filter := parseClientFilter(words(line), false)

@@ -46,6 +46,8 @@ type session struct {
 	farewell []byte // the last reply, if the session ends with an error
 	cut      bool   // a command has got no reply, so none after it may run or be answered
 
+	commands int64 // how many it has run
+
 	*round
 	sampleIn, sampleStep int // reads until the next one is shown to the hot keys, and since the last
 }
@@ -162,21 +164,27 @@ func (s *session) dispatch(raw []byte) {
 	if c.Spec.Verb >= command.DSet {
 		s.unalias(&c)
 	}
-	if s.Identity == nil && !s.identify(&c) {
-		return
-	}
-	if s.onLookout {
-		s.lookAt(c.Spec)
-	}
-	if c.Spec.Class == command.Cacheable && s.mayHit() && len(c.Args) > 1 && len(raw) < largeCommand {
-		s.read(&c)
-	} else {
-		s.catchUp(c.Spec)
-		s.route(&c)
+	if s.overseen() {
+		s.oversee(&c)
+	} else if s.Identity != nil || s.identify(&c) {
+		s.serveCall(&c)
 	}
 	if s.batch.Full() {
 		s.flush()
 	}
+}
+
+func (s *session) serveCall(c *command.Call) {
+	if s.onLookout {
+		s.lookAt(c.Spec)
+	}
+	if c.Spec.Class == command.Cacheable && s.mayHit() && len(c.Args) > 1 && len(c.Raw) < largeCommand {
+		s.read(c)
+	} else {
+		s.catchUp(c.Spec)
+		s.route(c)
+	}
+	s.commands++
 }
 
 // read answers from the cache if nothing is waiting before it. Otherwise the read joins the batch,
@@ -287,6 +295,7 @@ func (s *session) abandonRound() {
 }
 
 func (s *session) close() {
+	s.host.oversight.removeMonitor(s)
 	s.leaveLookout()
 	s.closeTunnel()
 	s.Dedicated.Close()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"slices"
+	"strings"
 
 	"github.com/nearcache/nearcache/proxy/internal/access"
 	"github.com/nearcache/nearcache/proxy/internal/backend"
@@ -22,15 +23,16 @@ type state struct {
 
 	tracking   [][]byte // its CLIENT TRACKING ON commands
 	redirect   redirect
-	caching    []byte        // its CLIENT CACHING, to go before the next command
-	monitoring *backend.Node // where it has sent MONITOR
-	subscribed *backend.Node // one of the nodes where it has subscriptions
+	caching    []byte                 // its CLIENT CACHING, to go before the next command
+	monitoring *backend.Node          // where it has sent MONITOR
+	hidesLine  func(line []byte) bool // of those that Redis then sends
+	subscribed *backend.Node          // one of the nodes where it has subscriptions
 	// sticky means that a command may have left state that is not followed here, so that all but
 	// cacheable reads take the dedicated connections.
 	sticky bool
 	// ownReads means that such state may change what reads answer, so that they take those connections too.
 	ownReads bool
-	readOnly bool // it has sent READONLY
+	switches switches
 
 	silenced, skipsThis, skipsNext bool // by CLIENT REPLY
 }
@@ -95,7 +97,7 @@ func makesSticky(spec *command.Spec) bool {
 // follow has the reply to c change the state, whether it comes at once or within that of EXEC.
 func (s *session) follow(c *command.Call) {
 	spec, raw := c.Spec, []byte(nil)
-	if spec.Verb != command.Other {
+	if spec.Verb != command.Other || strings.HasPrefix(spec.Name, "client|") {
 		raw = bytes.Clone(c.Raw)
 	}
 	// A reply is how we know that a write is done, so Redis is never told to keep quiet: the replies are
@@ -130,9 +132,9 @@ func (s *session) follow(c *command.Call) {
 func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 	s.Settings.Apply(spec.Verb, args)
 	s.sticky = s.sticky || makesSticky(spec)
-	s.readOnly = s.readOnly || spec.Name == "readonly" && spec.Standalone
+	s.switches.follow(spec, args)
 	// A Valkey replica sends a client that takes redirects to the primary, unless it has sent READONLY.
-	s.ownReads = s.ownReads || spec.ChangesReads || s.readOnly && s.Settings.Redirects
+	s.ownReads = s.ownReads || spec.ChangesReads || s.switches.readOnly && s.Settings.Redirects
 	switch spec.Verb {
 	case command.Reply:
 		on := resp.Is(args[2], "on")
@@ -145,14 +147,14 @@ func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 			s.tracking = append(s.tracking, raw)
 		}
 	case command.Monitor:
-		s.monitoring = cmp.Or(s.confinedTo(), s.batch.Nodes.Any())
+		s.startMonitoring(cmp.Or(s.confinedTo(), s.batch.Nodes.Any()))
 	case command.Pause:
-		milliseconds, _ := resp.ParseInt(args[2])
-		s.host.Writes.Pause(milliseconds)
+		s.notePause(args)
 	case command.Unpause:
-		s.host.Writes.Unpause()
+		s.noteUnpause()
 	case command.Reset:
-		s.state = state{sticky: s.sticky, ownReads: s.ownReads}
+		s.host.oversight.removeMonitor(s)
+		s.state = state{sticky: s.sticky, ownReads: s.ownReads, switches: switches{importSource: s.switches.importSource}}
 		s.Dedicated.ForgetSubscriptions()
 	default:
 	}
@@ -161,7 +163,7 @@ func (s *session) apply(spec *command.Spec, raw []byte, args [][]byte) {
 // shareMode tells the dedicated connections of a change in the state.
 func (s *session) shareMode() {
 	s.Dedicated.SetMode(dedicated.Mode{
-		Settings: s.Settings, Tracking: s.tracking, Monitoring: s.monitoring != nil, Sticky: s.sticky,
+		Settings: s.Settings, Tracking: s.tracking, Monitoring: s.monitoring != nil, Hides: s.hidesLine, Sticky: s.sticky,
 	})
 	s.Unwaited.Frozen = s.sticky
 	s.showState()

@@ -32,6 +32,9 @@ type transfer struct {
 	errno syscall.Errno
 }
 
+// FD returns the number of the socket's file descriptor.
+func (c *Conn) FD() int { return int(c.fd) }
+
 // New wraps a TCP or Unix connection.
 func New(conn net.Conn) (*Conn, error) {
 	file, ok := conn.(syscall.Conn)
