@@ -13,10 +13,6 @@ import (
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
-// Glance is a short wait for a reply that should not come. It proves nothing unless a later reply
-// shows that the proxy had time enough; Client.Unanswered and Gate.Delays need no such reply.
-const Glance = 50 * time.Millisecond
-
 // ReadDespite returns a client's next reply, and opens the gate only if the proxy waits for it.
 func ReadDespite(gate *testkit.Gate, c *testkit.Client) testkit.Reply {
 	if gate.Delays(c) {
