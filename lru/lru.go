@@ -8,6 +8,7 @@
 package lru
 
 import (
+	"cmp"
 	"errors"
 	"hash/maphash"
 	"math"
@@ -56,16 +57,12 @@ type Cache[V any] struct {
 	len    atomic.Int64
 	bytes  atomic.Int64
 	victim atomic.Uint32 // the shard that is next asked to give up an item
+
+	size, maxBytes atomic.Int64 // those of opts, until Resize
 }
 
 // New returns an empty cache.
 func New[V any](opts Options) (*Cache[V], error) {
-	if opts.Size <= 0 || opts.MaxBytes < 0 {
-		return nil, errors.New("lru: Size must be above 0 and MaxBytes must not be negative")
-	}
-	if opts.MaxBytes == 0 {
-		opts.MaxBytes = math.MaxInt64
-	}
 	if opts.Clock == nil {
 		start := time.Now()
 		opts.Clock = func() time.Duration { return time.Since(start) }
@@ -79,10 +76,36 @@ func New[V any](opts Options) (*Cache[V], error) {
 	}
 	c := &Cache[V]{opts: opts, seed: maphash.MakeSeed(), shards: make([]shard[V], n)}
 	for i := range c.shards {
-		c.shards[i].exact = n == 1
 		c.shards[i].table.Store(newTable[V](minBuckets))
 	}
+	if err := c.Resize(opts.Size, opts.MaxBytes); err != nil {
+		return nil, err
+	}
 	return c, nil
+}
+
+// Resize changes Size and MaxBytes, and evicts what no longer fits. The number of shards stays as New
+// chose it, so the order is exact only if both sizes are at most 1,024.
+func (c *Cache[V]) Resize(size int, maxBytes int64) error {
+	if size <= 0 || maxBytes < 0 {
+		return errors.New("lru: Size must be above 0 and MaxBytes must not be negative")
+	}
+	c.size.Store(int64(size))
+	c.maxBytes.Store(cmp.Or(maxBytes, math.MaxInt64))
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		s.exact = len(c.shards) == 1 && size <= exactSize
+		s.fresh.Store(0) // until the next insertion works it out
+		s.mu.Unlock()
+	}
+	for c.len.Load() > c.size.Load() {
+		c.evict(OverSize)
+	}
+	for c.bytes.Load() > c.maxBytes.Load() {
+		c.evict(OverBytes)
+	}
+	return nil
 }
 
 // Now reads the cache's clock.
@@ -125,7 +148,7 @@ func (c *Cache[V]) Peek(key []byte) *Item[V] {
 // Set stores value under key until the clock reads expires, and evicts what no longer fits.
 // An item that costs more than MaxBytes is not stored, but still displaces the key's former item.
 func (c *Cache[V]) Set(key string, value V, cost int64, expires time.Duration) {
-	if cost > c.opts.MaxBytes {
+	if cost > c.maxBytes.Load() {
 		c.Delete([]byte(key))
 		return
 	}
@@ -134,7 +157,7 @@ func (c *Cache[V]) Set(key string, value V, cost int64, expires time.Duration) {
 	for !c.insert(s, it) {
 		c.evict(OverSize)
 	}
-	for c.bytes.Load() > c.opts.MaxBytes {
+	for c.bytes.Load() > c.maxBytes.Load() {
 		c.evict(OverBytes)
 	}
 }
@@ -159,7 +182,7 @@ func (c *Cache[V]) insert(s *shard[V], it *Item[V]) bool {
 		c.opts.OnRemove(OverSize)
 	}
 	bytes, n := c.bytes.Add(it.cost-freed), c.len.Load()
-	room := min(int64(c.opts.Size)-n, max(c.opts.MaxBytes-bytes, 0)/max(bytes/n, 1))
+	room := min(max(c.size.Load()-n, 0), max(c.maxBytes.Load()-bytes, 0)/max(bytes/n, 1))
 	s.add(it, int(room)/len(c.shards))
 	return true
 }
@@ -168,7 +191,7 @@ func (c *Cache[V]) insert(s *shard[V], it *Item[V]) bool {
 func (c *Cache[V]) reserve() bool {
 	for {
 		n := c.len.Load()
-		if n >= int64(c.opts.Size) {
+		if n >= c.size.Load() {
 			return false
 		}
 		if c.len.CompareAndSwap(n, n+1) {
@@ -207,6 +230,11 @@ func (c *Cache[V]) Take(key []byte) *Item[V] {
 // Sweep removes the expired items and those for which drop returns true, and returns the number of
 // the latter. It takes O(n) time, locking one shard at a time; drop must not call the cache.
 func (c *Cache[V]) Sweep(drop func(*V) bool) int {
+	return c.SweepKeys(func(_ string, value *V) bool { return drop(value) })
+}
+
+// SweepKeys is Sweep for a drop that needs the key.
+func (c *Cache[V]) SweepKeys(drop func(key string, value *V) bool) int {
 	now, dropped := c.Now(), 0
 	for i := range c.shards {
 		s := &c.shards[i]
@@ -217,7 +245,7 @@ func (c *Cache[V]) Sweep(drop func(*V) bool) int {
 			if now >= it.expires {
 				c.removeLocked(s, it)
 				c.opts.OnRemove(Expired)
-			} else if drop(&it.Value) {
+			} else if drop(it.key, &it.Value) {
 				c.removeLocked(s, it)
 				dropped++
 			}

@@ -258,3 +258,24 @@ func BenchmarkGet(b *testing.B) {
 		})
 	}
 }
+
+func TestResizingKeepsTheNewestItemsThatFit(t *testing.T) {
+	c := newCache(t, lru.Options{Size: 100})
+	fill := func(from, to int) {
+		for i := from; i < to; i++ {
+			c.Set(strconv.Itoa(i), i, 10, lru.Never)
+		}
+	}
+	fill(0, 100)
+	require.True(t, has(c, "0"))
+	require.NoError(t, c.Resize(10, 0))
+	assert.Equal(t, []bool{true, false, true}, []bool{has(c, "0"), has(c, "90"), has(c, "91")})
+	require.NoError(t, c.Resize(5000, 0))
+	fill(100, 6000)
+	assert.Equal(t, 5000, c.Len())
+	require.NoError(t, c.Resize(5000, 70))
+	assert.Equal(t, 7, c.Len())
+	assert.Error(t, c.Resize(0, 0))
+	assert.Equal(t, 1, c.SweepKeys(func(key string, _ *int) bool { return key == "5999" }))
+	assert.False(t, has(c, "5999"))
+}

@@ -70,11 +70,11 @@ type shard[V any] struct {
 	moves   atomic.Uint32 // always odd after the first, so that it never marks an item as removed
 	fresh   atomic.Uint32 // an item moved no more than this long ago is left where it is
 	nextOut atomic.Uint32 // the hash of the item that was oldest at the last insertion: a hint
-	exact   bool
 
 	mu             sync.Mutex // guards the fields below, the items' newer and older, and all writes to the rest
 	newest, oldest *Item[V]
 	len            int
+	exact          bool
 	// used are items that are yet to move up, oldest first. Moving one writes to both its neighbours;
 	// moving many at once lets those waits for memory overlap.
 	used  [16]*Item[V]
