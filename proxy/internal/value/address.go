@@ -9,6 +9,9 @@ import (
 	"strings"
 )
 
+// Loopback is the host of an address that names none.
+const Loopback = "127.0.0.1"
+
 // hostName admits underscores, which DNS forbids and Compose's service names have.
 var hostName = regexp.MustCompile(`^[\w][\w.-]*$`)
 
@@ -60,4 +63,11 @@ func HostPort(s string) (host string, port int, err error) {
 // Join is net.JoinHostPort for a numeric port.
 func Join(host string, port int) string {
 	return net.JoinHostPort(host, strconv.Itoa(port))
+}
+
+// IsServiceLink recognises the <SERVICE>_PORT=tcp://10.0.0.5:6379 that Kubernetes gives a pod for each
+// service of its namespace.
+func IsServiceLink(text string) bool {
+	scheme, _, ok := strings.Cut(strings.ToLower(Clean(text)), "://")
+	return ok && (scheme == "tcp" || scheme == "udp" || scheme == "sctp")
 }

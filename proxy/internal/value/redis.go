@@ -22,6 +22,18 @@ type Redis struct {
 	TLS      bool
 }
 
+// String returns the address, and never the login.
+func (r Redis) String() string {
+	addr := cmp.Or(r.Socket, r.Host)
+	if r.Port != 0 {
+		addr = strings.TrimPrefix(Join(r.Host, r.Port), ":")
+	}
+	if r.TLS {
+		return "rediss://" + addr
+	}
+	return addr
+}
+
 type transport uint8
 
 const (
