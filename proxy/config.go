@@ -31,6 +31,7 @@ type Shard struct {
 }
 
 // Config holds every setting of a Server. Begin with DefaultConfig.
+// NEARCACHE CONFIG SET changes some of them in the running Server, and not in the Config.
 type Config struct {
 	// Addr is the host:port that clients connect to. Port 0 takes a free one.
 	Addr string
@@ -73,6 +74,8 @@ type Config struct {
 	// ConsulShards is the Consul service whose healthy instances make up the ring.
 	ConsulShards string
 
+	// Caching is a value of --caching, such as "off". Empty means "on".
+	Caching string
 	// Size is the most keys that are cached; past it the least recently used goes. 0 turns the cache off.
 	Size int
 	// MaxMemory is the most bytes that the cache holds; past it the least recently used key goes.

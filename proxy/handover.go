@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/topology/consul"
@@ -53,7 +54,7 @@ func (h *handover) EndOverlap() {
 		s.cache.Flush()
 		s.cache.Resume()
 	}
-	s.host.Strict.Store(s.cfg.Consistency == Strict)
+	s.host.Strict.Store(s.settings.Load().Consistency == settings.Strict)
 }
 
 func (h *handover) HandOver(ctx context.Context) {

@@ -23,6 +23,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/client"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/session"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/topology/consul"
 	"github.com/nearcache/nearcache/proxy/internal/topology/ketama"
@@ -36,7 +37,8 @@ const settleTimeout = time.Second
 
 // Server is a running proxy.
 type Server struct {
-	cfg      Config
+	cfg      Config // of the settings that can change, it has only the first values
+	settings *settings.Live
 	log      *slog.Logger
 	cache    *cache.Cache
 	topology *topology.Topology
@@ -58,13 +60,13 @@ func Start(cfg Config) (*Server, error) {
 		return nil, err
 	}
 	cfg.complete()
-	s := &Server{cfg: cfg, log: cfg.Logger}
+	live, err := cfg.putInForce()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{cfg: cfg, settings: live, log: cfg.Logger}
 	s.login.Set(cfg.login(cfg.RedisPassword))
-	var err error
-	s.cache, err = cache.New(cache.Options{
-		Size: cfg.Size, MaxBytes: cfg.MaxMemory, TTL: cfg.TTL, Include: cfg.CacheInclude, Exclude: cfg.CacheExclude,
-		Tracked: s.tracks(),
-	})
+	s.cache, err = cache.New(live)
 	if err != nil {
 		return nil, err
 	}
@@ -90,6 +92,7 @@ func Start(cfg Config) (*Server, error) {
 	s.topology.OnChange(s.host.NodesChanging)
 	s.meetRedis()
 	s.handover.attach(s)
+	live.Follow(s.applySettings)
 	s.serve()
 	s.running.Go(func() { s.cache.Tidy(ctx.Done()) })
 	s.running.Go(func() { s.keepHouse(ctx) })
@@ -101,7 +104,7 @@ func Start(cfg Config) (*Server, error) {
 }
 
 // tracks reports whether entries depend on Redis's invalidations.
-func (s *Server) tracks() bool { return s.cfg.Size > 0 && s.cfg.Consistency != TTL }
+func (s *Server) tracks() bool { return s.settings.Load().Tracks() }
 
 func (s *Server) ownLogin() backend.Login { return s.login.Current() }
 
@@ -110,7 +113,7 @@ func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
 	opts := topology.Options{
 		Backend: backend.Options{
 			Login: &s.login, TLS: cfg.RedisTLS, Timeout: cfg.RedisTimeout, Lease: cfg.Lease,
-			Track: s.tracks(), Budget: cfg.TrackingBudget, Cache: s.cache, Logger: s.log,
+			Track: s.tracks(), Budget: s.settings.Load().TrackingBudget, Cache: s.cache, Logger: s.log,
 		},
 		Sentinel: sentinel.Options{
 			Addrs: cfg.Sentinels, Master: cfg.SentinelMaster, User: cfg.SentinelUser, Password: cfg.SentinelPassword,
@@ -126,20 +129,21 @@ func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
 
 func (s *Server) newHost() *session.Host {
 	cfg, identities := &s.cfg, &access.Identities{Topology: s.topology}
+	now := s.settings.Load()
 	logins := access.NewLogins(identities, cfg.Lease)
 	h := &session.Host{
 		Shared: batch.Shared{
-			Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log}, Identities: identities,
+			Settings: s.settings, Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log}, Identities: identities,
 			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
 		Logins:          logins,
-		AnonymousAccess: access.AnonymousAccess{Logins: logins, OutlastOutage: cfg.Consistency == TTL},
+		AnonymousAccess: access.AnonymousAccess{Logins: logins, OutlastOutage: now.Consistency == settings.Expiry},
 		Limits:          client.Limits{Buffer: cfg.ClientBufferLimit, Total: cfg.MaxMemoryClients, Logger: s.log},
-		Login:           &s.login, MaxClients: cfg.MaxClients, IdleTimeout: cfg.IdleTimeout,
-		Addr: s.Addr(), Version: cfg.Version, Consistency: string(cfg.Consistency), Started: time.Now(),
+		Login:           &s.login, MaxClients: now.MaxClients, IdleTimeout: now.IdleTimeout,
+		Addr: s.Addr(), Version: cfg.Version, Consistency: now.Consistency.String(), Started: time.Now(),
 	}
-	h.Strict.Store(cfg.Consistency == Strict)
+	h.Strict.Store(now.Consistency == settings.Strict)
 	if !s.ports.loopback() {
 		h.AnonymousAccess.WarnOpen = func() {
 			s.log.Warn("ANYONE WHO CAN REACH THIS PORT CAN USE REDIS: it asks for no password, and its protected mode "+
@@ -170,7 +174,7 @@ func (s *Server) keepHouse(ctx context.Context) {
 		case <-ticker.C:
 		}
 		s.host.Tick()
-		s.host.Identities.Expire(s.cfg.TTL)
+		s.host.Identities.Expire(s.settings.Load().TTL)
 		for _, node := range s.topology.Nodes() {
 			node.Prune()
 		}

@@ -60,15 +60,15 @@ func run(version string, upgrader *upgrade.Upgrader, parent *os.File) error {
 	switch {
 	case err != nil:
 		return usageError{err}
-	case s.help:
+	case s.Help:
 		fmt.Print(helpText())
 		return nil
-	case s.version:
+	case s.Version:
 		fmt.Println("nearcache", version)
 		return nil
-	case s.healthCheck:
+	case s.HealthCheck:
 		return checkHealth(s)
-	case s.daemonize && parent == nil && upgrader.Predecessor() == 0:
+	case s.Daemonize && parent == nil && upgrader.Predecessor() == 0:
 		return daemonize(s)
 	}
 	s.proxy.Version = version

@@ -19,7 +19,7 @@ const (
 	readyMark     = "\x00"
 )
 
-func daemonize(s *settings) error {
+func daemonize(s *setup) error {
 	program, err := os.Executable()
 	if err != nil {
 		return fmt.Errorf("--daemonize: cannot find this program: %w", err)
@@ -46,7 +46,7 @@ func daemonize(s *settings) error {
 
 	if line, ready := strings.CutSuffix(string(report), readyMark); ready {
 		fmt.Fprint(os.Stderr, line)
-		if s.logFile == "" {
+		if s.LogFile == "" {
 			fmt.Fprintln(os.Stderr, errorPrefix+"the log is discarded; keep it with --log-file")
 		}
 		return nil

@@ -13,7 +13,7 @@ import (
 type reloader interface{ Reload() }
 
 // loadFiles completes s.proxy and hooks with the passwords and certificates that the settings name.
-func (s *settings) loadFiles(hooks *process.Hooks, log *slog.Logger) ([]reloader, error) {
+func (s *setup) loadFiles(hooks *process.Hooks, log *slog.Logger) ([]reloader, error) {
 	c := &s.proxy
 	var files []reloader
 	for _, p := range []struct {
@@ -21,8 +21,8 @@ func (s *settings) loadFiles(hooks *process.Hooks, log *slog.Logger) ([]reloader
 		first        *string
 		later        *func() string
 	}{
-		{"redis-password-file", s.redisPasswordFile, &c.RedisPassword, &hooks.RedisPassword},
-		{"sentinel-password-file", s.sentinelPasswordFile, &c.SentinelPassword, &hooks.SentinelPassword},
+		{"redis-password-file", s.RedisPasswordFile, &c.RedisPassword, &hooks.RedisPassword},
+		{"sentinel-password-file", s.SentinelPasswordFile, &c.SentinelPassword, &hooks.SentinelPassword},
 	} {
 		if p.path == "" {
 			continue
@@ -34,8 +34,8 @@ func (s *settings) loadFiles(hooks *process.Hooks, log *slog.Logger) ([]reloader
 		*p.first, *p.later = file.Current(), file.Current
 		files = append(files, file)
 	}
-	if s.clientTLS.Cert != "" {
-		w, err := certs.Watch(s.clientTLS, log)
+	if s.ClientTLS.Cert != "" {
+		w, err := certs.Watch(certs.Files(s.ClientTLS), log)
 		if err != nil {
 			return nil, fmt.Errorf("--tls-cert, --tls-key, --tls-ca: %w; name PEM files, the key without a passphrase", err)
 		}
@@ -43,11 +43,11 @@ func (s *settings) loadFiles(hooks *process.Hooks, log *slog.Logger) ([]reloader
 		files = append(files, w)
 	}
 	if c.RedisTLS != nil {
-		w, err := certs.Watch(s.redisTLS, log)
+		w, err := certs.Watch(certs.Files(s.RedisTLS), log)
 		if err != nil {
 			return nil, fmt.Errorf("--redis-tls-cert, --redis-tls-key, --redis-tls-ca: %w; name PEM files, the key without a passphrase", err)
 		}
-		c.RedisTLS = w.Client(s.redisTLSServerName)
+		c.RedisTLS = w.Client(s.RedisTLSServerName)
 		files = append(files, w)
 	}
 	return files, nil

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"log/slog"
 	"os"
 	"regexp"
 	"strings"
@@ -11,10 +12,11 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nearcache/nearcache/proxy"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 // parseLine parses what a shell would run: variables, then arguments. A ~ stands for a space within a word.
-func parseLine(line string) (*settings, error) {
+func parseLine(line string) (*setup, error) {
 	env := map[string]string{}
 	var args []string
 	for word := range strings.SplitSeq(line, " ") {
@@ -28,7 +30,7 @@ func parseLine(line string) (*settings, error) {
 	return parse(args, env)
 }
 
-func mustParse(t *testing.T, line string) *settings {
+func mustParse(t *testing.T, line string) *setup {
 	t.Helper()
 	s, err := parseLine(line)
 	require.NoError(t, err, line)
@@ -38,7 +40,7 @@ func mustParse(t *testing.T, line string) *settings {
 func TestTheDefaultsAreThoseOfThePackage(t *testing.T) {
 	s := mustParse(t, "")
 	assert.Equal(t, proxy.DefaultConfig(), s.proxy)
-	assert.Equal(t, 5*time.Second, s.shutdownTimeout)
+	assert.Equal(t, 5*time.Second, s.ShutdownTimeout)
 	assert.Empty(t, s.warnings)
 }
 
@@ -56,26 +58,36 @@ func TestEachSettingReachesItsFieldAsAFlagAndAsAVariable(t *testing.T) {
 		variables = append(variables, ownVariable(name)+"="+text+"\r")
 	}
 	want := proxy.Config{
-		Addr: "[::1]:7000", UnixSocket: "/run/n.sock", HTTPAddr: "[::1]:7001", MaxClients: 5,
-		ClientBufferLimit: 1 << 20, IdleTimeout: 90 * time.Second, RedisAddr: "127.0.0.1:6379", RedisUser: "u", RedisPassword: "p@",
-		RedisTimeout: time.Second, PoolSize: 3, Size: 1000, MaxMemory: 1 << 30, Consistency: proxy.Strict, Lease: 500 * time.Millisecond,
-		CacheInclude: []string{"a:*", "b:*"}, CacheExclude: []string{"a:[x,y]"}, Sentinels: []string{"s1:26379", "s2:5000"},
+		Addr: "[::1]:7000", UnixSocket: "/run/n.sock", HTTPAddr: "[::1]:7001",
+		ClientBufferLimit: 1 << 20, RedisAddr: "127.0.0.1:6379", RedisUser: "u", RedisPassword: "p@",
+		RedisTimeout: time.Second, PoolSize: 3, Lease: 500 * time.Millisecond,
+		Sentinels:      []string{"s1:26379", "s2:5000"},
 		SentinelMaster: "m", SentinelUser: "su", SentinelPassword: `"sp"`, HashTag: "::", ConsulAddr: "c:8500", Debug: true, Version: "dev",
 		MaxMemoryClients: 2 << 20,
 	}
-	assert.Equal(t, want, mustParse(t, strings.Join(flags, " ")).proxy)
-	assert.Equal(t, want, mustParse(t, strings.Join(variables, " ")).proxy)
+	usual := proxy.DefaultConfig() // the Server takes these from the snapshot
+	want.Size, want.MaxMemory, want.TTL, want.Consistency, want.MaxClients = usual.Size, usual.MaxMemory, usual.TTL, usual.Consistency, usual.MaxClients
+	changeable := settings.Defaults().Changeable
+	changeable.Size, changeable.MaxMemory, changeable.TTL, changeable.Consistency = 1000, 1<<30, 0, settings.Strict
+	changeable.Include, changeable.Exclude = []string{"a:*", "b:*"}, []string{"a:[x,y]"}
+	changeable.MaxClients, changeable.IdleTimeout, changeable.LogLevel = 5, 90*time.Second, slog.LevelDebug
+	for _, line := range [][]string{flags, variables} {
+		s := mustParse(t, strings.Join(line, " "))
+		assert.Equal(t, want, s.proxy)
+		assert.Equal(t, changeable, s.Changeable)
+	}
 }
 
 func TestEveryOtherNameMeansTheSame(t *testing.T) {
-	want := mustParse(t, "--port 1 --size 2 --ttl 3 --max-clients 4 --pool-size 5 --redis db:6").proxy
+	want := mustParse(t, "--port 1 --size 2 --ttl 3 --max-clients 4 --pool-size 5 --redis db:6")
 	for _, line := range []string{
 		"-p 1 -c2 -k=3 -C 4 -w 5 --redis-host db --redis-port 6",
 		"-p 1 --cache-capacity 2 --key-expiry 3 --concurrency 4 --workers 5 --redis db --redis-port 6",
 		"PROXY_PORT=1 CACHE_SIZE=2 GLOBAL_EXPIRY=3 NEARCACHE_CONCURRENCY=4 NEARCACHE_WORKERS=5 REDIS_HOST=db REDIS_PORT=6",
 		`PROXY_PORT="1" CACHE_SIZE=~2~ GLOBAL_EXPIRY='3s' REDIS_URL="redis://db:6/0" -C 4 -w 5`,
 	} {
-		assert.Equal(t, want, mustParse(t, line).proxy, line)
+		assert.Equal(t, want.proxy, mustParse(t, line).proxy, line)
+		assert.Equal(t, want.Changeable, mustParse(t, line).Changeable, line)
 	}
 }
 
@@ -89,9 +101,9 @@ func TestAFlagBeatsOurVariableWhichBeatsThePlainOne(t *testing.T) {
 		"--size 1 --cache-capacity 2":                 2,
 		"CACHE_SIZE=\r NEARCACHE_VERSION=1.2.3-alpha": 100000,
 	} {
-		assert.Equal(t, want, mustParse(t, line).proxy.Size, line)
+		assert.Equal(t, want, mustParse(t, line).Size, line)
 	}
-	assert.Equal(t, []string{"b", "c"}, mustParse(t, "NEARCACHE_CACHE_INCLUDE=a --cache-include b --cache-include c").proxy.CacheInclude)
+	assert.Equal(t, []string{"b", "c"}, mustParse(t, "NEARCACHE_CACHE_INCLUDE=a --cache-include b --cache-include c").Include)
 	assert.False(t, mustParse(t, "NEARCACHE_DEBUG=1 --debug=false").proxy.Debug)
 }
 
@@ -123,11 +135,11 @@ func TestThePortsThatKubernetesInjectsAreNotTakenForOurs(t *testing.T) {
 
 func TestTheHighestRankChoosesWhatStandsBehindTheProxy(t *testing.T) {
 	s := mustParse(t, "REDIS_URL=rediss://u:p@db --embedded")
-	assert.True(t, s.embedded)
+	assert.True(t, s.Embedded)
 	assert.Empty(t, s.proxy.RedisPassword)
 	assert.Nil(t, s.proxy.RedisTLS)
 
-	assert.False(t, mustParse(t, "NEARCACHE_EMBEDDED=1 --redis redis://:p@db").embedded)
+	assert.False(t, mustParse(t, "NEARCACHE_EMBEDDED=1 --redis redis://:p@db").Embedded)
 	assert.Len(t, mustParse(t, "REDIS_PORT=tcp://10.0.0.5:6379 NEARCACHE_SHARD=a:1").proxy.Shards, 1)
 
 	s = mustParse(t, "NEARCACHE_SENTINEL=s NEARCACHE_SENTINEL_MASTER=m --redis db")
@@ -145,10 +157,10 @@ func TestBesideARingTheURLGivesTheLoginAndTLS(t *testing.T) {
 }
 
 func TestAPasswordFileYieldsOnlyToAPasswordOfHigherRank(t *testing.T) {
-	assert.Equal(t, "f", mustParse(t, "--redis redis://:p@db --redis-password-file f").redisPasswordFile)
-	assert.Equal(t, "f", mustParse(t, "NEARCACHE_REDIS_PASSWORD_FILE=f --redis redis://u:@db").redisPasswordFile)
-	assert.Empty(t, mustParse(t, "NEARCACHE_REDIS_PASSWORD_FILE=f --redis redis://:p@db").redisPasswordFile)
-	assert.Empty(t, mustParse(t, "NEARCACHE_SENTINEL_PASSWORD_FILE=f --sentinel-password p").sentinelPasswordFile)
+	assert.Equal(t, "f", mustParse(t, "--redis redis://:p@db --redis-password-file f").RedisPasswordFile)
+	assert.Equal(t, "f", mustParse(t, "NEARCACHE_REDIS_PASSWORD_FILE=f --redis redis://u:@db").RedisPasswordFile)
+	assert.Empty(t, mustParse(t, "NEARCACHE_REDIS_PASSWORD_FILE=f --redis redis://:p@db").RedisPasswordFile)
+	assert.Empty(t, mustParse(t, "NEARCACHE_SENTINEL_PASSWORD_FILE=f --sentinel-password p").SentinelPasswordFile)
 }
 
 func TestShardsAreWrittenAsForTwemproxy(t *testing.T) {
@@ -224,8 +236,8 @@ func TestNoErrorRepeatsAPassword(t *testing.T) {
 }
 
 func TestHelpAndVersionWorkDespiteABadVariable(t *testing.T) {
-	assert.True(t, mustParse(t, "CACHE_SIZE=bad -h").help)
-	assert.True(t, mustParse(t, "CACHE_SIZE=bad -v").version)
+	assert.True(t, mustParse(t, "CACHE_SIZE=bad -h").Help)
+	assert.True(t, mustParse(t, "CACHE_SIZE=bad -v").Version)
 }
 
 func TestTheExamplesInHelpAreAccepted(t *testing.T) {
@@ -243,15 +255,15 @@ func TestTheManualHasARowForEveryFlagAndNoOther(t *testing.T) {
 	for _, row := range regexp.MustCompile("(?m)^\\| `--([a-z-]+)`.*$").FindAllStringSubmatch(string(manual), -1) {
 		rows[row[1]] = row[0]
 	}
-	for _, g := range new(settings).groups() {
-		for _, o := range g.options {
-			assert.Contains(t, rows, o.name)
-			for _, word := range []string{o.short, o.alias, o.variable, o.initial} {
+	for _, g := range new(settings.Snapshot).Groups() {
+		for _, o := range g.Settings {
+			assert.Contains(t, rows, o.Name)
+			for _, word := range []string{o.Short, o.Alias, o.Variable, o.Initial} {
 				if word != "" {
-					assert.Regexp(t, "`-{0,2}"+regexp.QuoteMeta(word)+"`", rows[o.name], o.name)
+					assert.Regexp(t, "`-{0,2}"+regexp.QuoteMeta(word)+"`", rows[o.Name], o.Name)
 				}
 			}
-			delete(rows, o.name)
+			delete(rows, o.Name)
 		}
 	}
 	assert.Empty(t, rows)

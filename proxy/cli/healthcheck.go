@@ -20,14 +20,14 @@ import (
 const healthTimeout = 3 * time.Second
 
 // checkHealth asks the instance that s describes whether it is ready. It serves images that have no curl.
-func checkHealth(s *settings) error {
-	host := s.bind
+func checkHealth(s *setup) error {
+	host := s.Bind
 	if ip, err := netip.ParseAddr(host); err == nil && ip.IsUnspecified() {
-		host = loopback
+		host = value.Loopback
 	}
-	addr, probe := value.Join(host, s.port), probeRESP
-	if s.httpPort != 0 {
-		addr, probe = value.Join(host, s.httpPort), probeHTTP
+	addr, probe := value.Join(host, s.Port), probeRESP
+	if s.HTTPPort != 0 {
+		addr, probe = value.Join(host, s.HTTPPort), probeHTTP
 	}
 
 	conn, err := net.DialTimeout("tcp", addr, healthTimeout)
@@ -38,8 +38,8 @@ func checkHealth(s *settings) error {
 	if err := conn.SetDeadline(time.Now().Add(healthTimeout)); err != nil {
 		return err
 	}
-	if s.clientTLS.Cert != "" {
-		files, err := certs.Watch(s.clientTLS, slog.Default())
+	if s.ClientTLS.Cert != "" {
+		files, err := certs.Watch(certs.Files(s.ClientTLS), slog.Default())
 		if err != nil {
 			return fmt.Errorf("--health-check: %w", err)
 		}
@@ -52,7 +52,7 @@ func checkHealth(s *settings) error {
 	err = probe(conn, addr)
 	// The only certificate at hand is the server's own. If --tls-ca does not admit it, the server's
 	// refusal is all the sign of life that can be had.
-	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && s.clientTLS.CA != "" {
+	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && s.ClientTLS.CA != "" {
 		fmt.Println("alive; whether Redis is reachable is unknown, as --tls-ca does not admit --tls-cert as a client")
 		return nil
 	}

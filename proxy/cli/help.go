@@ -3,6 +3,8 @@ package cli
 import (
 	"fmt"
 	"strings"
+
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 const helpHead = `nearcache is a caching proxy that Redis clients take for Redis.
@@ -22,9 +24,10 @@ Examples:
 const helpTail = `
 TIME is 30 (seconds), 500ms, 5 min or 1d. SIZE is 256mb or 1GiB. N is 100000 or 100k.
 Every flag but the last three is also a variable: --max-memory is
-NEARCACHE_MAX_MEMORY. A flag beats a variable. Lists take commas.
+NEARCACHE_MAX_MEMORY. A flag beats a variable, which beats --config. Lists take commas.
+NEARCACHE CONFIG SET changes a live setting while the proxy runs.
 
-Signals: TERM or INT stops. HUP reopens the log and reads password and TLS files again.
+Signals: TERM or INT stops. HUP reopens the log and reads --config, password and TLS files again.
 USR2 upgrades in place to the binary that is now on disk.
 `
 
@@ -36,15 +39,15 @@ const (
 func helpText() string {
 	var b strings.Builder
 	b.WriteString(helpHead)
-	for _, g := range new(settings).groups() {
-		fmt.Fprintf(&b, "\n%s:\n", g.title)
-		for _, o := range g.options {
-			line := "      --" + o.name + " " + o.arg
-			if o.short != "" {
-				line = "  -" + o.short + "," + line[5:]
+	for _, g := range new(settings.Snapshot).Groups() {
+		fmt.Fprintf(&b, "\n%s:\n", g.Title)
+		for _, o := range g.Settings {
+			line := "      --" + o.Name + " " + o.Arg
+			if o.Short != "" {
+				line = "  -" + o.Short + "," + line[5:]
 			}
 			line = fmt.Sprintf("%-*s", helpIndent+1, line)
-			for _, word := range append(strings.Fields(o.help), o.notes()...) {
+			for _, word := range append(strings.Fields(o.Help), notes(&o)...) {
 				if len(line)+1+len(word) > helpWidth {
 					b.WriteString(line + "\n")
 					line = strings.Repeat(" ", helpIndent+1)
@@ -58,19 +61,22 @@ func helpText() string {
 }
 
 // notes are the remarks after an option's help, each of which stays on one line.
-func (o *option) notes() []string {
+func notes(o *settings.Setting) []string {
 	var notes, also []string
-	if o.initial != "" {
-		notes = append(notes, "(default "+o.initial+")")
+	if o.Initial != "" {
+		notes = append(notes, "(default "+o.Initial+")")
 	}
-	if o.split != nil {
+	if o.IsList() {
 		notes = append(notes, "(repeatable)")
 	}
-	if o.alias != "" {
-		also = append(also, "--"+o.alias)
+	if o.Is(settings.Changes) {
+		notes = append(notes, "(live)")
 	}
-	if o.variable != "" {
-		also = append(also, o.variable)
+	if o.Alias != "" {
+		also = append(also, "--"+o.Alias)
+	}
+	if o.Variable != "" {
+		also = append(also, o.Variable)
 	}
 	if also != nil {
 		notes = append(notes, "(also "+strings.Join(also, ", ")+")")

@@ -83,19 +83,9 @@ func (in *instance) lead() *upgrade.Successor {
 	}
 }
 
-func (in *instance) reload() {
-	if err := in.logOutput.reopen(); err != nil {
-		in.log.Warn("cannot reopen --log-file; keeping the previous one", "error", err)
-	}
-	for _, file := range in.files {
-		file.Reload()
-	}
-	in.log.Info("reloaded the log, password and TLS files")
-}
-
 func (in *instance) checkUpgrade() error {
 	switch {
-	case in.embedded:
+	case in.Embedded:
 		return errors.New("the embedded Redis would end with this process and lose its data; restart, or use a Redis of your own with --redis")
 	case os.Getpid() == 1:
 		return errors.New("the container would end with this process; replace the container")
@@ -110,6 +100,10 @@ func (in *instance) beginUpgrade() <-chan attempt {
 	in.handover.BeginOverlap()
 	done := make(chan attempt, 1)
 	go func() {
+		if err := in.bequeathOverrides(); err != nil {
+			done <- attempt{nil, err}
+			return
+		}
 		successor, err := in.upgrader.Upgrade()
 		done <- attempt{successor, err}
 	}()
@@ -120,6 +114,7 @@ func (in *instance) beginUpgrade() <-chan attempt {
 func (in *instance) endUpgrade(outcome attempt) bool {
 	if outcome.err != nil {
 		in.handover.EndOverlap()
+		in.inForce.Thaw()
 		// The new process may have got as far as writing its id.
 		in.log.Error("the upgrade failed, and the new process is gone", "error", errors.Join(outcome.err, in.pid.claim()))
 		return false
@@ -139,8 +134,8 @@ func (in *instance) passOn(came bool, sig syscall.Signal, successor *upgrade.Suc
 
 // linger serves the clients that this process has, until they leave or must be closed.
 func (in *instance) linger(successor *upgrade.Successor) {
-	in.log.Info("the new process has taken over; serving the clients that are left", "new", successor.Pid, "at_most", in.upgradeTimeout)
-	ctx, cancel := context.WithTimeout(context.Background(), in.upgradeTimeout)
+	in.log.Info("the new process has taken over; serving the clients that are left", "new", successor.Pid, "at_most", in.UpgradeTimeout)
+	ctx, cancel := context.WithTimeout(context.Background(), in.UpgradeTimeout)
 	defer cancel()
 	vacated := make(chan struct{})
 	go func() {
@@ -183,7 +178,7 @@ func (in *instance) noteStop(sig os.Signal) {
 // drain lets the server finish what it has received.
 func (in *instance) drain() {
 	// The timeout is for the whole exit, so some is kept for cutting clients off and cleaning up.
-	timeout := in.shutdownTimeout - min(in.shutdownTimeout/5, 500*time.Millisecond)
+	timeout := in.ShutdownTimeout - min(in.ShutdownTimeout/5, 500*time.Millisecond)
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	done := make(chan error, 1)

@@ -15,12 +15,8 @@ type logOutput struct {
 	file *os.File
 }
 
-func openLog(path string, verbose bool) (*slog.Logger, *logOutput, error) {
+func openLog(path string, level slog.Leveler) (*slog.Logger, *logOutput, error) {
 	out := &logOutput{path: path, file: os.Stderr}
-	level := slog.LevelInfo
-	if verbose {
-		level = slog.LevelDebug
-	}
 	return slog.New(slog.NewTextHandler(out, &slog.HandlerOptions{Level: level})), out, out.reopen()
 }
 

@@ -1,10 +1,10 @@
 package cli
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"regexp"
 	"strings"
@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/nearcache/nearcache/proxy"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
@@ -21,6 +22,7 @@ type rank int
 const (
 	byDefault rank = iota
 	byKubernetes
+	byFile
 	byPlainVariable
 	byOwnVariable
 	byFlag
@@ -29,7 +31,7 @@ const (
 // A source is where an option got its value.
 type source struct {
 	rank  rank
-	name  string // the flag or variable, as the user wrote it
+	name  string // the flag or variable as the user wrote it, or the line of the file
 	texts []string
 }
 
@@ -48,39 +50,44 @@ func readEnvironment() environment {
 	return env
 }
 
-// parse turns the command line and the environment into settings that fit together.
-func parse(args []string, env environment) (*settings, error) {
-	s := &settings{proxy: proxy.DefaultConfig(), sources: map[string]source{}}
-	var options []option
-	for _, g := range s.groups() {
-		options = append(options, g.options...)
-	}
-	if err := s.readFlags(options, args); err != nil {
+// A setup is what the flags, the variables and --config ask for. No other file has been read for it yet.
+type setup struct {
+	settings.Snapshot
+	// proxy has the settings that need a restart, as the Server takes them.
+	proxy proxy.Config
+
+	sources  map[string]source // by the name of the setting
+	warnings []string          // logged at start
+}
+
+// parse turns the command line, the environment and the file that they name into settings that fit together.
+func parse(args []string, env environment) (*setup, error) {
+	s := &setup{sources: map[string]source{}}
+	if err := s.readFlags(args); err != nil {
 		return nil, err
 	}
-	for _, o := range options {
-		if _, ok := s.sources[o.name]; !ok {
-			s.sources[o.name] = o.lookUp(env)
+	for _, o := range s.All() {
+		if _, ok := s.sources[o.Name]; !ok {
+			s.sources[o.Name] = lookUp(&o, env)
 		}
 	}
+	errs := []error{s.addConfigFile()}
 	s.takeURLForHost()
-	var errs []error
-	for _, o := range options {
-		errs = append(errs, s.excuse(o.name, o.apply(s.sources[o.name])))
-		s.doubtUnit(&o, s.sources[o.name])
+	for _, o := range s.All() {
+		errs = append(errs, s.excuse(o.Name, s.apply(&o)))
 	}
-	s.checkVariables(options, env)
-	if s.help || s.version {
+	s.checkVariables(env)
+	if s.Help || s.Version {
 		// Whoever has a bad variable needs these most.
 		return s, nil
 	}
 	if err := errors.Join(errs...); err != nil {
 		return nil, err
 	}
-	s.proxy.Addr = value.Join(s.bind, s.port)
-	if s.httpPort != 0 {
-		s.proxy.HTTPAddr = value.Join(s.bind, s.httpPort)
+	if s.Debug && s.sources["log-level"].rank == byDefault {
+		s.LogLevel = slog.LevelDebug
 	}
+	s.proxy = s.fixedConfig()
 	if err := s.chooseBackend(); err != nil {
 		return nil, err
 	}
@@ -88,22 +95,55 @@ func parse(args []string, env environment) (*settings, error) {
 	return s, s.check()
 }
 
+// addConfigFile has the file's values stand in for those that have no stronger source.
+func (s *setup) addConfigFile() error {
+	err := s.apply(s.Find("config"))
+	if err != nil || s.ConfigFile == "" {
+		return nil // parse meets the error again
+	}
+	inFile, err := readConfigFile(s.ConfigFile)
+	for name, from := range inFile {
+		if from.rank > s.sources[name].rank {
+			s.sources[name] = from
+		}
+	}
+	return err
+}
+
+// fixedConfig leaves the address of Redis and the login to chooseBackend.
+func (s *setup) fixedConfig() proxy.Config {
+	c := proxy.DefaultConfig()
+	c.Addr, c.UnixSocket = value.Join(s.Bind, s.Port), s.UnixSocket
+	if s.HTTPPort != 0 {
+		c.HTTPAddr = value.Join(s.Bind, s.HTTPPort)
+	}
+	c.ClientBufferLimit, c.MaxMemoryClients = s.ClientBufferLimit, s.MaxMemoryClients
+	c.RedisTimeout, c.Lease, c.PoolSize, c.Debug = s.RedisTimeout, s.Lease, s.PoolSize, s.Debug
+	c.Sentinels, c.SentinelMaster = s.Sentinels, s.SentinelMaster
+	c.SentinelUser, c.SentinelPassword = s.SentinelUser, s.SentinelPassword
+	c.HashTag, c.ConsulAddr, c.ConsulShards = s.HashTag, s.Consul, s.ConsulShards
+	for _, shard := range s.Shards {
+		c.Shards = append(c.Shards, proxy.Shard(shard))
+	}
+	return c
+}
+
 // readFlags only collects the texts, because pflag's error for a bad value would quote it, password and all.
-func (s *settings) readFlags(options []option, args []string) error {
+func (s *setup) readFlags(args []string) error {
 	flags := pflag.NewFlagSet("nearcache", pflag.ContinueOnError)
 	flags.SetOutput(io.Discard)
 	flags.SetInterspersed(false)
-	for _, o := range options {
-		short := o.short
-		for _, name := range o.names() {
+	for _, o := range s.All() {
+		short := o.Short
+		for _, name := range o.Names() {
 			collect := func(text string) error {
-				s.sources[o.name] = source{byFlag, "--" + name, append(s.sources[o.name].texts, text)}
+				s.sources[o.Name] = source{byFlag, "--" + name, append(s.sources[o.Name].texts, text)}
 				return nil
 			}
-			if o.arg == "" {
-				flags.BoolFuncP(name, short, o.help, collect)
+			if o.Arg == "" {
+				flags.BoolFuncP(name, short, o.Help, collect)
 			} else {
-				flags.FuncP(name, short, o.help, collect)
+				flags.FuncP(name, short, o.Help, collect)
 			}
 			short = ""
 		}
@@ -128,7 +168,7 @@ func (s *settings) readFlags(options []option, args []string) error {
 		if flags.Lookup(name) != nil {
 			return fmt.Errorf("--%s: the value is run together with the flag; write --%s=VALUE", name, name)
 		}
-		return fmt.Errorf("%s%s: unknown flag; %s", dashes, name, suggestFlag(name, options))
+		return fmt.Errorf("%s%s: unknown flag; %s", dashes, name, settings.Suggest(name, "--"))
 	}
 	if missing, ok := errors.AsType[*pflag.ValueRequiredError](err); ok {
 		return fmt.Errorf("--%s: needs a value; see nearcache --help", missing.GetFlag().Name)
@@ -141,31 +181,26 @@ func (s *settings) readFlags(options []option, args []string) error {
 		len(args)-flags.NArg()+1)
 }
 
-func (o *option) names() []string {
-	if o.alias == "" {
-		return []string{o.name}
-	}
-	return []string{o.name, o.alias}
-}
+const ownPrefix = "NEARCACHE_"
 
 func ownVariable(flag string) string {
-	return "NEARCACHE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
+	return ownPrefix + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
 // lookUp finds the value of an option that has no flag.
-func (o *option) lookUp(env environment) source {
-	best := source{rank: byDefault, name: "--" + o.name}
-	if o.initial != "" {
-		best.texts = []string{o.initial}
+func lookUp(o *settings.Setting, env environment) source {
+	best := source{rank: byDefault, name: "--" + o.Name}
+	if o.Initial != "" {
+		best.texts = []string{o.Initial}
 	}
 	consider := func(name string, r rank) {
 		text, ok := env[name]
 		// Compose hands on a variable that is not set as an empty one.
-		if !ok || value.Clean(value.Uncomment(text)) == "" && !o.is(emptyIsValue) {
+		if !ok || value.Clean(value.Uncomment(text)) == "" && !o.Is(settings.EmptyIsValue) {
 			return
 		}
-		if isServiceLink(text) && strings.HasSuffix(name, "_PORT") {
-			if o.is(ownPort) {
+		if value.IsServiceLink(text) && strings.HasSuffix(name, "_PORT") {
+			if o.Is(settings.OwnPort) {
 				return
 			}
 			r = byKubernetes
@@ -174,58 +209,35 @@ func (o *option) lookUp(env environment) source {
 			best = source{r, name, []string{text}}
 		}
 	}
-	if o.is(action) {
+	if o.Is(settings.Action) {
 		return best
 	}
-	for _, name := range o.names() {
+	for _, name := range o.Names() {
 		consider(ownVariable(name), byOwnVariable)
 	}
-	if o.variable != "" {
-		consider(o.variable, byPlainVariable)
+	if o.Variable != "" {
+		consider(o.Variable, byPlainVariable)
 	}
 	return best
 }
 
-// isServiceLink recognises the <SERVICE>_PORT=tcp://10.0.0.5:6379 that Kubernetes gives a pod for each
-// service of its namespace.
-func isServiceLink(text string) bool {
-	scheme, _, ok := strings.Cut(strings.ToLower(value.Clean(text)), "://")
-	return ok && (scheme == "tcp" || scheme == "udp" || scheme == "sctp")
-}
-
-func (o *option) apply(from source) error {
+func (s *setup) apply(o *settings.Setting) error {
+	from := s.sources[o.Name]
 	for _, text := range from.texts {
-		items := []string{value.Clean(value.Uncomment(value.Trim(text)))}
-		switch {
-		case o.is(secret):
-			items = []string{strings.TrimRight(text, "\r\n")}
-		case o.split != nil:
-			items = o.split(items[0])
+		if o.Arg != "" && !o.Is(settings.Secret) && from.rank == byFlag && strings.HasPrefix(text, "--") && len(text) > 2 {
+			return fmt.Errorf("%s: needs a value, but a flag follows it; write %s %s", from.name, from.name, o.Arg)
 		}
-		for _, item := range items {
-			err := o.set(item)
-			if o.arg != "" && !o.is(secret) && from.rank == byFlag && strings.HasPrefix(item, "--") && len(item) > 2 {
-				return fmt.Errorf("%s: needs a value, but a flag follows it; write %s %s", from.name, from.name, o.arg)
-			}
-			if err == nil {
-				continue
-			}
-			subject := from.name
-			// These characters mark a URL or a connection string, which may hold a password.
-			if item == "" || !o.is(secret|mayHoldSecret) && !strings.ContainsAny(text, "@/=") {
-				subject += fmt.Sprintf(" %q", item)
-			}
-			if from.rank != byFlag {
-				subject += " (--" + o.name + ")"
-			}
-			return fmt.Errorf("%s: %w; write %s", subject, err, cmp.Or(o.example, "true or false"))
+		doubts, err := o.Take(text, from.name)
+		if err != nil {
+			return err
 		}
+		s.warnings = append(s.warnings, doubts...)
 	}
 	return nil
 }
 
 // check refuses settings that are valid alone but not together.
-func (s *settings) check() error {
+func (s *setup) check() error {
 	c := &s.proxy
 	errs := []error{s.doubtShardNames()}
 	needs := func(name string, isSet bool, other string, otherIsSet bool, example string) {
@@ -233,18 +245,18 @@ func (s *settings) check() error {
 			errs = append(errs, fmt.Errorf("%s: needs --%s; add --%s %s", s.sources[name].name, other, other, example))
 		}
 	}
-	needs("tls-cert", s.clientTLS.Cert != "", "tls-key", s.clientTLS.Key != "", "key.pem")
-	needs("tls-key", s.clientTLS.Key != "", "tls-cert", s.clientTLS.Cert != "", "cert.pem")
-	needs("tls-ca", s.clientTLS.CA != "", "tls-cert", s.clientTLS.Cert != "", "cert.pem")
-	needs("redis-tls-cert", s.redisTLS.Cert != "", "redis-tls-key", s.redisTLS.Key != "", "key.pem")
-	needs("redis-tls-key", s.redisTLS.Key != "", "redis-tls-cert", s.redisTLS.Cert != "", "cert.pem")
+	needs("tls-cert", s.ClientTLS.Cert != "", "tls-key", s.ClientTLS.Key != "", "key.pem")
+	needs("tls-key", s.ClientTLS.Key != "", "tls-cert", s.ClientTLS.Cert != "", "cert.pem")
+	needs("tls-ca", s.ClientTLS.CA != "", "tls-cert", s.ClientTLS.Cert != "", "cert.pem")
+	needs("redis-tls-cert", s.RedisTLS.Cert != "", "redis-tls-key", s.RedisTLS.Key != "", "key.pem")
+	needs("redis-tls-key", s.RedisTLS.Key != "", "redis-tls-cert", s.RedisTLS.Cert != "", "cert.pem")
 	needs("sentinel", len(c.Sentinels) > 0, "sentinel-master", c.SentinelMaster != "", "mymaster")
 	needs("sentinel-master", c.SentinelMaster != "", "sentinel", len(c.Sentinels) > 0, "10.0.0.5:26379")
 	needs("consul-shards", c.ConsulShards != "", "consul", c.ConsulAddr != "", "127.0.0.1:8500")
-	if s.httpPort != 0 && s.httpPort == s.port {
-		errs = append(errs, fmt.Errorf("%s %d: Redis clients have that port; choose another, such as 8080", s.sources["http-port"].name, s.port))
+	if s.HTTPPort != 0 && s.HTTPPort == s.Port {
+		errs = append(errs, fmt.Errorf("%s %d: Redis clients have that port; choose another, such as 8080", s.sources["http-port"].name, s.Port))
 	}
-	if s.healthCheck && s.port == 0 && s.httpPort == 0 {
+	if s.HealthCheck && s.Port == 0 && s.HTTPPort == 0 {
 		errs = append(errs, errors.New("--health-check: cannot know which port --port 0 took; give that port, as in --port 6380"))
 	}
 	return errors.Join(errs...)

@@ -11,9 +11,9 @@ import (
 // REDIS_HOST and its like are often set for another program, in that program's form.
 
 // takeURLForHost reads REDIS_HOST=redis://... as the URL that it is.
-func (s *settings) takeURLForHost() {
+func (s *setup) takeURLForHost() {
 	host := s.sources["redis-host"]
-	if host.rank == byDefault || host.rank == byFlag || !strings.Contains(host.texts[0], "://") {
+	if len(host.texts) == 0 || host.rank == byFlag || !strings.Contains(host.texts[0], "://") {
 		return
 	}
 	s.sources["redis-host"] = source{}
@@ -23,9 +23,9 @@ func (s *settings) takeURLForHost() {
 }
 
 // excuse turns an error in such a variable into a warning, if a stronger setting says where Redis is.
-func (s *settings) excuse(name string, err error) error {
+func (s *setup) excuse(name string, err error) error {
 	from := s.sources[name]
-	if err == nil || from.rank > byPlainVariable || !slices.Contains([]string{"redis", "redis-host", "redis-port"}, name) {
+	if err == nil || from.rank == byFile || from.rank > byPlainVariable || !slices.Contains([]string{"redis", "redis-host", "redis-port"}, name) {
 		return err
 	}
 	for _, rival := range []string{"redis", "embedded", "sentinel", "shard", "consul-shards"} {
@@ -35,7 +35,7 @@ func (s *settings) excuse(name string, err error) error {
 		s.warn("%s is not used, because %s says where Redis is; also, %v", from.name, s.sources[rival].name, err)
 		s.sources[name] = source{}
 		if name == "redis" {
-			s.redis = []value.Redis{{}}
+			s.Redis = []value.Redis{{}}
 		}
 		return nil
 	}
@@ -43,14 +43,14 @@ func (s *settings) excuse(name string, err error) error {
 }
 
 // completeLogin takes the proxy's own login from REDIS_PASSWORD and REDIS_USERNAME, if nothing else gives one.
-func (s *settings) completeLogin(env environment) {
+func (s *setup) completeLogin(env environment) {
 	c := &s.proxy
 	password := strings.TrimRight(env["REDIS_PASSWORD"], "\r\n")
 	switch {
 	case password == "" || password == c.RedisPassword:
-	case s.embedded:
+	case s.Embedded:
 		s.warn("REDIS_PASSWORD is not used for the embedded Redis; to give it a password, use --redis-password-file")
-	case c.RedisPassword != "" || s.redisPasswordFile != "":
+	case c.RedisPassword != "" || s.RedisPasswordFile != "":
 		s.warn("REDIS_PASSWORD is not used, because --redis or --redis-password-file gives the password")
 	default:
 		c.RedisUser = cmp.Or(c.RedisUser, value.Clean(env["REDIS_USERNAME"]), value.Clean(env["REDIS_USER"]))

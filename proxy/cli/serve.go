@@ -1,12 +1,12 @@
 package cli
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -16,11 +16,16 @@ import (
 	"github.com/nearcache/nearcache/proxy/cli/internal/upgrade"
 	"github.com/nearcache/nearcache/proxy/internal/memory"
 	"github.com/nearcache/nearcache/proxy/internal/process"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
+	"github.com/nearcache/nearcache/proxy/internal/value"
 )
 
 // An instance is a proxy with what its process holds for it. This file starts it, and life.go runs it.
 type instance struct {
-	*settings
+	*setup
+	inForce  *settings.Live
+	lastRead *settings.Snapshot // at the start, or at the last SIGHUP
+
 	upgrader *upgrade.Upgrader
 	signals  signals
 	stopping bool // a signal has said so
@@ -35,8 +40,8 @@ type instance struct {
 }
 
 // serve runs the proxy until it is stopped or upgraded.
-func serve(s *settings, upgrader *upgrade.Upgrader, parent *os.File) error {
-	in := &instance{settings: s, upgrader: upgrader, signals: catchSignals()}
+func serve(s *setup, upgrader *upgrade.Upgrader, parent *os.File) error {
+	in := &instance{setup: s, lastRead: &s.Snapshot, upgrader: upgrader, signals: catchSignals()}
 	if err := in.prepare(); err != nil {
 		return usageError{err}
 	}
@@ -44,9 +49,9 @@ func serve(s *settings, upgrader *upgrade.Upgrader, parent *os.File) error {
 
 	defer in.pid.close()
 	defer upgrader.Close()
-	if s.pidFile != "" {
-		if err := in.pid.lock(s.pidFile, upgrader); err != nil {
-			return fmt.Errorf("--pid %q: %w", s.pidFile, err)
+	if s.PIDFile != "" {
+		if err := in.pid.lock(s.PIDFile, upgrader); err != nil {
+			return fmt.Errorf("--pid %q: %w", s.PIDFile, err)
 		}
 	}
 	if isFirst { // a successor leaves the file alone until it is sure to serve
@@ -54,7 +59,7 @@ func serve(s *settings, upgrader *upgrade.Upgrader, parent *os.File) error {
 			return err
 		}
 	}
-	if s.embedded {
+	if s.Embedded {
 		redis, err := embedded.Start(s.proxy.RedisPassword, in.log)
 		if err != nil {
 			return fmt.Errorf("--embedded: %w", err)
@@ -86,40 +91,69 @@ func serve(s *settings, upgrader *upgrade.Upgrader, parent *os.File) error {
 // prepare opens the log, and completes the proxy's settings from files and from the machine.
 func (in *instance) prepare() (err error) {
 	c := &in.proxy
-	in.log, in.logOutput, err = openLog(in.logFile, c.Debug)
+	in.inForce = settings.NewLive(in.shown())
+	in.log, in.logOutput, err = openLog(in.LogFile, in.inForce)
 	if err != nil {
 		return fmt.Errorf("%s: %w; name a file in a folder that you can write to", in.sources["log-file"].name, err)
 	}
 	slog.SetDefault(in.log)
 	c.Logger = in.log
 	c.Process = &process.Hooks{
+		Settings:  in.inForce,
 		Listen:    in.listen,
 		Successor: in.upgrader.Predecessor() != 0,
 		Attach:    func(server process.Server) { in.handover = server },
 	}
 	in.files, err = in.loadFiles(c.Process, in.log)
-	if err := errors.Join(err, in.checkLoop()); err != nil {
+	if err := errors.Join(err, in.checkLoop(), in.inheritOverrides()); err != nil {
 		return err
 	}
-	heap.Pace(c.MaxMemory, in.planMemory(memory.ContainerLimit()))
+	container := memory.ContainerLimit()
+	in.planMemory(container)
+	in.paceHeap(in.inForce.Load().MaxMemory, container)
+	in.inForce.Follow(func(old, now *settings.Snapshot) {
+		if now.MaxMemory != old.MaxMemory {
+			in.paceHeap(now.MaxMemory, container)
+		}
+	})
 	for _, warning := range in.warnings {
 		in.log.Warn(warning)
 	}
 	return nil
 }
 
-// planMemory settles the bound for clients, and returns what the whole process should stay within.
-func (s *settings) planMemory(container int64) int64 {
-	c := &s.proxy
-	if c.MaxMemoryClients == 0 {
-		c.MaxMemoryClients = memory.ForClients(c.MaxMemory, c.ClientBufferLimit, container)
+// shown returns the settings with the address of Redis as it was put together.
+func (s *setup) shown() settings.Snapshot {
+	shown := s.Snapshot
+	shown.Redis = nil
+	for _, addr := range append(slices.Clone(s.proxy.RedisSeeds), s.proxy.RedisAddr) {
+		if redis, err := value.RedisURL(addr); err == nil && s.dialsRedisAddr() {
+			redis.TLS = s.proxy.RedisTLS != nil
+			shown.Redis = append(shown.Redis, redis)
+		}
 	}
-	whole := memory.Process(c.MaxMemory, c.MaxMemoryClients)
+	return shown
+}
+
+// planMemory settles the bound for clients.
+func (s *setup) planMemory(container int64) {
+	if c := &s.proxy; c.MaxMemoryClients == 0 {
+		c.MaxMemoryClients = memory.ForClients(s.MaxMemory, c.ClientBufferLimit, container)
+	}
+}
+
+// wholeProcess returns the memory that the process should stay within.
+func (s *setup) wholeProcess(maxMemory, container int64, log *slog.Logger) int64 {
+	whole := memory.Process(maxMemory, s.proxy.MaxMemoryClients)
 	if whole > container {
-		s.warn("the process can take %d MB, but its container allows %d MB; lower --max-memory or --max-memory-clients, or raise the limit",
-			whole>>20, container>>20)
+		log.Warn(fmt.Sprintf("the process can take %d MB, but its container allows %d MB; "+
+			"lower --max-memory or --max-memory-clients, or raise the limit", whole>>20, container>>20))
 	}
 	return min(whole, container)
+}
+
+func (in *instance) paceHeap(maxMemory, container int64) {
+	heap.Pace(maxMemory, in.wholeProcess(maxMemory, container, in.log))
 }
 
 func (in *instance) start() (err error) {
@@ -140,10 +174,10 @@ func (in *instance) listen(network, addr string) (net.Listener, error) {
 func (in *instance) bindSocket(network, addr string) (net.Listener, error) {
 	l, err := net.Listen(network, addr)
 	isFile := network == "unix" && !strings.HasPrefix(addr, "@")
-	if err != nil || !isFile || in.unixSocketPerm == 0 {
+	if err != nil || !isFile || in.UnixSocketPerm == 0 {
 		return l, err
 	}
-	if err := os.Chmod(addr, in.unixSocketPerm); err != nil {
+	if err := os.Chmod(addr, in.UnixSocketPerm); err != nil {
 		l.Close()
 		return nil, fmt.Errorf("--unix-socket-perm: %w", err)
 	}
@@ -156,5 +190,5 @@ func (in *instance) logReady(log *slog.Logger) {
 		attrs = append(attrs, slog.String("http", addr.String()))
 	}
 	attrs = append(attrs, slog.Int("pid", os.Getpid()), slog.String("version", in.proxy.Version))
-	log.LogAttrs(context.Background(), slog.LevelInfo, "ready", attrs...)
+	settings.Announce(log, "ready", attrs...)
 }

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"log/slog"
 	"strings"
 	"testing"
 
@@ -31,7 +32,7 @@ func TestSeveralAddressesOfRedisAreSeeds(t *testing.T) {
 
 func TestListsTakeTheSeparatorsThatPeopleUse(t *testing.T) {
 	for _, list := range []string{"a:*,b:*", "a:*~b:*", "a:*;b:*", "a:*;~b:*;", "a:*|b:*", `["a:*","b:*"]`, `"a:*"~"b:*"`, "[a:*,~b:*]"} {
-		assert.Equal(t, []string{"a:*", "b:*"}, mustParse(t, "--cache-exclude "+list).proxy.CacheExclude, list)
+		assert.Equal(t, []string{"a:*", "b:*"}, mustParse(t, "--cache-exclude "+list).Exclude, list)
 	}
 	for _, list := range []string{"a:1~b:2", "a:1;b:2", `["a:1","b:2"]`} {
 		assert.Equal(t, []string{"a:1", "b:2"}, mustParse(t, "--sentinel-master m --sentinel "+list).proxy.Sentinels, list)
@@ -39,7 +40,7 @@ func TestListsTakeTheSeparatorsThatPeopleUse(t *testing.T) {
 	for _, list := range []string{"a:1~x;b:2", `["a:1~x","b:2"]`} {
 		assert.Equal(t, []proxy.Shard{{Addr: "a:1", Weight: 1, Name: "x"}, {Addr: "b:2", Weight: 1}}, mustParse(t, "--shard "+list).proxy.Shards, list)
 	}
-	assert.Equal(t, []string{"my key*"}, mustParse(t, "--cache-exclude my~key*").proxy.CacheExclude)
+	assert.Equal(t, []string{"my key*"}, mustParse(t, "--cache-exclude my~key*").Exclude)
 	assert.Equal(t, "old:6379", mustParse(t, "--shard new:6379~old:6379,b:6379").proxy.Shards[0].Name)
 }
 
@@ -93,28 +94,29 @@ func TestWhatCannotBeToldApartIsRefusedWithTheWayOut(t *testing.T) {
 }
 
 func TestTheBoundForClientsFitsTheContainerUnlessItIsGiven(t *testing.T) {
-	s := mustParse(t, "--max-memory 32mb")
-	assert.EqualValues(t, 424<<20, s.planMemory(memory.Unlimited))
-	assert.EqualValues(t, 256<<20, s.proxy.MaxMemoryClients)
-
-	s = mustParse(t, "--max-memory 32mb")
-	assert.EqualValues(t, 264<<20, s.planMemory(264<<20))
-	assert.EqualValues(t, 128<<20, s.proxy.MaxMemoryClients)
-	assert.Empty(t, s.warnings)
-
-	s = mustParse(t, "--max-memory 32mb --max-memory-clients 1gb")
-	assert.EqualValues(t, 264<<20, s.planMemory(264<<20))
-	assert.EqualValues(t, 1<<30, s.proxy.MaxMemoryClients)
-	assert.Contains(t, strings.Join(s.warnings, ""), "can take 1384 MB, but its container allows 264 MB")
+	var log strings.Builder
+	plan := func(line string, container int64) (clients, whole int64) {
+		s := mustParse(t, line)
+		s.planMemory(container)
+		return s.proxy.MaxMemoryClients >> 20, s.wholeProcess(s.MaxMemory, container, slog.New(slog.NewTextHandler(&log, nil))) >> 20
+	}
+	clients, whole := plan("--max-memory 32mb", memory.Unlimited)
+	assert.Equal(t, []int64{256, 424}, []int64{clients, whole})
+	clients, whole = plan("--max-memory 32mb", 264<<20)
+	assert.Equal(t, []int64{128, 264}, []int64{clients, whole})
+	assert.Empty(t, log.String())
+	clients, whole = plan("--max-memory 32mb --max-memory-clients 1gb", 264<<20)
+	assert.Equal(t, []int64{1024, 264}, []int64{clients, whole})
+	assert.Contains(t, log.String(), "can take 1384 MB, but its container allows 264 MB")
 }
 
 func TestACommentAfterAValueIsLeftOut(t *testing.T) {
-	want := mustParse(t, "--port 1 --ttl 5m --redis redis://:p@db:6379 --cache-exclude a:*,#b:* --unix-socket /a~#1/s").proxy
+	want := mustParse(t, "--port 1 --ttl 5m --redis redis://:p@db:6379 --cache-exclude a:*,#b:* --unix-socket /a~#1/s")
 	assert.Equal(t, "/a #1/s", want.UnixSocket)
-	assert.Equal(t, []string{"a:*", "#b:*"}, want.CacheExclude)
+	assert.Equal(t, []string{"a:*", "#b:*"}, want.Exclude)
 	s := mustParse(t, `PROXY_PORT=1~#~ours GLOBAL_EXPIRY="5m"~#don't REDIS_URL=redis://:p@db:6379~#~ask~ops@example.org `+
 		"NEARCACHE_CACHE_EXCLUDE=a:*,~#b:*~#~two NEARCACHE_UNIX_SOCKET=/a~#1/s~#~here CACHE_SIZE=~#~unset")
-	assert.Equal(t, want, s.proxy)
+	assert.Equal(t, want.Snapshot, s.Snapshot)
 	assert.Empty(t, s.warnings)
 	assert.Equal(t, "a #b", mustParse(t, "--redis redis://:a~#b@db").proxy.RedisPassword)
 	assert.Equal(t, "##", mustParse(t, "--hash-tag ##").proxy.HashTag)

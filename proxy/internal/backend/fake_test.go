@@ -15,6 +15,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
@@ -25,7 +26,7 @@ const hangUp = "hang up"
 // is a line of words. ECHO x is always answered with x as it is, and a command without an answer with OK.
 func fakeNode(t *testing.T, answer func(line string) string) *Node {
 	t.Helper()
-	entries, err := cache.New(cache.Options{MaxBytes: 1})
+	entries, err := cache.New(settings.Only(settings.Changeable{MaxMemory: 1}))
 	require.NoError(t, err)
 	n := NewNode("fake:1", Options{
 		Timeout: time.Hour, Lease: time.Hour, Cache: entries, Logger: slog.New(slog.DiscardHandler),

@@ -21,6 +21,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/dedicated"
 	"github.com/nearcache/nearcache/proxy/internal/route"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/writes"
@@ -36,6 +37,7 @@ const (
 
 // Shared is what the batches of all clients have in common.
 type Shared struct {
+	Settings   *settings.Live
 	Cache      *cache.Cache
 	Topology   *topology.Topology
 	Commands   *access.Commands
@@ -75,6 +77,8 @@ type Batch struct {
 	// Table and Nodes are the commands and the topology as they were when last looked at.
 	Table *command.Table
 	Nodes *topology.Map
+	// Settings are those that were in force when the clock was last read.
+	Settings *settings.Snapshot
 
 	shared     *Shared
 	sender     *Sender
@@ -116,7 +120,7 @@ func (b *Batch) Begin(shared *Shared, sender *Sender) {
 // ReadClock is called once per round and after each wait, not per command. Every command that it
 // serves had arrived by then.
 func (b *Batch) ReadClock() {
-	b.now = clock.Now()
+	b.now, b.Settings = clock.Now(), b.shared.Settings.Load()
 	b.since = b.now
 	if !b.shared.Strict.Load() {
 		b.since -= b.shared.Lease

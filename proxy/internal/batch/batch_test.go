@@ -15,6 +15,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/dedicated"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/writes"
 	"github.com/nearcache/nearcache/resp_test/testkit"
@@ -32,7 +33,8 @@ func newRig(t *testing.T) *rig {
 	r, logger := &rig{redis: testkit.StartReference(t)}, slog.New(slog.DiscardHandler)
 	r.relay = testkit.StartRelay(t, r.redis.Addr)
 	r.redis.Do("MSET", "a", "old", "b", "old")
-	entries, err := cache.New(cache.Options{Size: 100, MaxBytes: 1 << 20, Tracked: true})
+	live := settings.Only(settings.Changeable{Size: 100, MaxMemory: 1 << 20})
+	entries, err := cache.New(live)
 	require.NoError(t, err)
 	top, err := topology.New(topology.Options{Addr: r.relay.Addr, Backend: backend.Options{
 		Timeout: time.Hour, Lease: time.Hour, Track: true, Cache: entries, Logger: logger,
@@ -42,7 +44,7 @@ func newRig(t *testing.T) *rig {
 	top.Settle(t.Context())
 	identities := &access.Identities{Topology: top}
 	shared := &Shared{
-		Cache: entries, Topology: top, Commands: new(access.Commands), Identities: identities, Logger: logger,
+		Settings: live, Cache: entries, Topology: top, Commands: new(access.Commands), Identities: identities, Logger: logger,
 		Writes: &writes.Keeper{Cache: entries, Identities: identities, Tracked: true},
 		Lease:  time.Hour, Timeout: time.Hour, Lanes: 1,
 	}
@@ -175,7 +177,7 @@ func TestAnOpenTransactionLeavesItsNodeOnlyIfItCanBeQueuedAgain(t *testing.T) {
 }
 
 func TestTheWindowFollowsTheSizeOfTheReplies(t *testing.T) {
-	b := Batch{shared: new(Shared), sender: &Sender{window: firstWindow}}
+	b := Batch{shared: &Shared{Settings: settings.Only(settings.Changeable{})}, sender: &Sender{window: firstWindow}}
 	fill := func(replySize int) (count int) {
 		for ; !b.Full(); count++ {
 			b.AddReply(resp.OK)

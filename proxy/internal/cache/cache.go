@@ -14,18 +14,9 @@ import (
 	"github.com/nearcache/nearcache/lru"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/payoff"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
-
-// Options are the settings of a Cache, as proxy.Config describes them.
-type Options struct {
-	Size             int
-	MaxBytes         int64
-	TTL              time.Duration
-	Include, Exclude []string
-	// Tracked says that Redis tracks what is filled. That makes a fill costly, so not every miss gets one.
-	Tracked bool
-}
 
 // smallCache is the size up to which every miss fills, so that the cache is exactly an LRU.
 const smallCache = 1024
@@ -45,7 +36,7 @@ var causeNames = [...]string{"size", "memory", "expired", "invalidated", "writte
 
 // Cache is safe for concurrent use.
 type Cache struct {
-	opts      Options
+	settings  *settings.Live
 	items     *lru.Cache[item] // nil if the cache is off
 	judge     *payoff.Judge    // nil if every miss fills
 	seed      maphash.Seed
@@ -64,8 +55,9 @@ type Cache struct {
 }
 
 // New returns an empty cache. With a Size of 0 it stays empty.
-func New(opts Options) (*Cache, error) {
-	c := &Cache{opts: opts, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
+func New(live *settings.Live) (*Cache, error) {
+	opts := live.Load()
+	c := &Cache{settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
 	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]
@@ -73,17 +65,20 @@ func New(opts Options) (*Cache, error) {
 	if opts.Size == 0 {
 		return c, nil
 	}
-	if opts.Tracked && opts.Size > smallCache {
+	if opts.Tracks() && opts.Size > smallCache {
 		c.judge = payoff.NewJudge(opts.Size)
 	}
 	causes := [...]cause{lru.OverSize: overSize, lru.OverBytes: overBytes, lru.Expired: expired}
 	var err error
 	c.items, err = lru.New[item](lru.Options{
-		Size: opts.Size, MaxBytes: opts.MaxBytes, Clock: clock.Now,
+		Size: opts.Size, MaxBytes: opts.MaxMemory, Clock: clock.Now,
 		OnRemove: func(why lru.Cause) { c.removals[causes[why]].Add(1) },
 	})
 	return c, err
 }
+
+// Settings returns the snapshot that is in force.
+func (c *Cache) Settings() *settings.Snapshot { return c.settings.Load() }
 
 // On reports whether anything can be cached.
 func (c *Cache) On() bool { return c.items != nil }
@@ -280,7 +275,7 @@ func (c *Cache) Tidy(stop <-chan struct{}) {
 
 // Report fills in the cache's part of s.
 func (c *Cache) Report(s *stats.Snapshot) {
-	s.MaxEntries, s.MaxBytes = c.opts.Size, c.opts.MaxBytes
+	s.MaxEntries, s.MaxBytes = c.Settings().Size, c.Settings().MaxMemory
 	if c.items != nil {
 		s.Entries, s.Bytes = c.items.Len(), c.items.Bytes()
 	}

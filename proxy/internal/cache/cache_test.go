@@ -13,6 +13,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/glob"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
@@ -24,7 +26,7 @@ type fixture struct {
 }
 
 func newFixture(t testing.TB) *fixture {
-	c, err := New(Options{Size: 1 << 20, MaxBytes: 1 << 30})
+	c, err := New(settings.Only(settings.Changeable{Size: 1 << 20, MaxMemory: 1 << 30, Consistency: settings.Expiry}))
 	require.NoError(t, err)
 	return &fixture{Cache: c, t: t, source: NewSource(Trusted(), nil)}
 }
@@ -189,7 +191,7 @@ func TestGlobsMatchWhatKeysMatches(t *testing.T) {
 		pattern := text(`abc**?[[]]^-\`, 6)
 		var ours []string
 		for key := range keys {
-			if match(pattern, []byte(key)) {
+			if glob.Match(pattern, []byte(key)) {
 				ours = append(ours, key)
 			}
 		}
@@ -246,7 +248,7 @@ func BenchmarkBytesPerKey(b *testing.B) {
 }
 
 func TestAMissThatIsNotStoredAndAHitAllocateNothing(t *testing.T) {
-	c, err := New(Options{Size: 2000, MaxBytes: 1 << 30, Tracked: true, Exclude: []string{"cold:*"}})
+	c, err := New(settings.Only(settings.Changeable{Size: 2000, MaxMemory: 1 << 30, Exclude: []string{"cold:*"}}))
 	require.NoError(t, err)
 	f := &fixture{Cache: c, t: t, source: Trusted()}
 	hot, excluded, refused := query("hot", ""), query("cold:1", ""), query("refused", "")

@@ -62,8 +62,8 @@ type entry struct {
 // newEntry returns an entry without its text. life is how long the key had left when Redis read it, and
 // now a time after the reply came.
 func (c *Cache) newEntry(variant Variant, tail int, source *Source, begun clock.Time, life time.Duration, now clock.Time) entry {
-	if c.opts.TTL > 0 {
-		life = min(life, c.opts.TTL)
+	if ttl := c.Settings().TTL; ttl > 0 {
+		life = min(life, ttl)
 	}
 	took := (max(now-begun, 0) + time.Microsecond - 1).Microseconds()
 	if took > math.MaxUint32 {
@@ -75,7 +75,7 @@ func (c *Cache) newEntry(variant Variant, tail int, source *Source, begun clock.
 }
 
 // Fits reports whether a reply of so many bytes is small enough to be cached.
-func (c *Cache) Fits(bytes int) bool { return int64(bytes) <= c.opts.MaxBytes/16 }
+func (c *Cache) Fits(bytes int) bool { return int64(bytes) <= c.Settings().MaxMemory/16 }
 
 func (e *entry) tail() string { return e.text[:e.variant&maxTail] }
 
@@ -198,7 +198,7 @@ func (c *Cache) store(key string, q *Query, e entry) {
 			c.purge(it.more, e.filled())
 		}
 	}
-	if it.more != nil && it.more.cost > c.opts.MaxBytes/2 {
+	if it.more != nil && it.more.cost > c.Settings().MaxMemory/2 {
 		it = item{first: e} // one key may not push out all others
 	}
 	c.set(key, it)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/payoff"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
@@ -86,7 +87,7 @@ type ChooseSource func(key []byte, repeated bool) *Source
 // has been allocated.
 func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time, join Join) (*Fill, stats.Skip) {
 	switch {
-	case c.items == nil || !c.wants(q.Key):
+	case c.items == nil || c.Settings().Caching == settings.Off || !c.wants(q.Key):
 		return nil, stats.Excluded
 	case len(q.Tail) > maxTail:
 		return nil, stats.Unfit

@@ -13,6 +13,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/resp_test/testkit"
 )
 
@@ -25,7 +26,7 @@ type lender struct {
 
 func newLender(t *testing.T) *lender {
 	t.Parallel()
-	entries, err := cache.New(cache.Options{MaxBytes: 1})
+	entries, err := cache.New(settings.Only(settings.Changeable{MaxMemory: 1}))
 	require.NoError(t, err)
 	node := backend.NewNode(testkit.StartReference(t).Addr, backend.Options{
 		Timeout: time.Hour, Lease: time.Hour, Cache: entries, Logger: slog.New(slog.DiscardHandler),

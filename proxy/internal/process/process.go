@@ -5,10 +5,14 @@ package process
 import (
 	"context"
 	"net"
+
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 // Hooks are what the command gives the Server. Each may be left out.
 type Hooks struct {
+	// Settings replace those of the Config that can change while the Server runs.
+	Settings *settings.Live
 	// Listen replaces net.Listen.
 	Listen func(network, addr string) (net.Listener, error)
 	// RedisPassword and SentinelPassword return what the password files hold now. They are called

@@ -14,6 +14,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/topology/ketama"
 	"github.com/nearcache/nearcache/resp_test/testkit"
@@ -21,7 +22,7 @@ import (
 
 // ring returns a Map whose nodes are not running, and a key of each node.
 func ring(t *testing.T, nodes int) (*topology.Map, []string) {
-	entries, err := cache.New(cache.Options{MaxBytes: 1})
+	entries, err := cache.New(settings.Only(settings.Changeable{MaxMemory: 1}))
 	require.NoError(t, err)
 	opts := topology.Options{HashTag: "{}", Backend: backend.Options{
 		Timeout: time.Minute, Lease: time.Minute, Cache: entries, Logger: slog.New(slog.DiscardHandler),

@@ -15,7 +15,7 @@ type inProcess struct {
 // Connect returns a session without a socket, and whether there was room for it.
 func (h *Host) Connect() (web.Client, bool) {
 	s := h.newSession(nil)
-	h.clients.enter(s, h.MaxClients)
+	h.clients.enter(s, h.Settings.Load().MaxClients)
 	return &inProcess{session: s}, !s.ending
 }
 

@@ -58,7 +58,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		}
 		if socket, err := sock.New(conn); err == nil {
 			s := l.host.newSession(client.New(socket, l.tls, &l.host.Limits))
-			if l.host.clients.enter(s, l.host.MaxClients) {
+			if l.host.clients.enter(s, l.host.Settings.Load().MaxClients) {
 				s.joinLookout()
 				return &guarded{Conn: conn, session: s}, nil
 			}

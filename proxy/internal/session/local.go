@@ -92,6 +92,10 @@ var nearcacheHelp = []string{
 	"HOTKEYS [<count>]",
 	"    Return the most read keys (10 by default), each with an estimate of its recent reads.",
 	"    Needs the right to SCAN, and lists only keys that the user may read.",
+	"CONFIG GET <pattern> [<pattern> ...]",
+	"    Return the settings whose names match, which are those of the flags. Needs the right to CONFIG GET.",
+	"CONFIG SET <name> <value> [<name> <value> ...]",
+	"    Change all of these settings or none. Needs the right to CONFIG SET.",
 	"FLUSH",
 	"    Empty this proxy's cache. Redis's data is not touched. Needs the right to FLUSHALL.",
 	"HELP",
@@ -104,6 +108,8 @@ func (s *session) nearcache(args [][]byte) []byte {
 		return wrongArity("nearcache")
 	case resp.Is(args[1], "hotkeys") && len(args) <= 3:
 		return s.hotKeys(args[2:])
+	case resp.Is(args[1], "config"):
+		return s.config(args[2:])
 	case resp.Is(args[1], "flush") && len(args) == 2:
 		if refusal := s.mayRun("FLUSHALL", "nearcache-asks-only-whether-it-may"); refusal != nil {
 			return refusal

@@ -15,13 +15,14 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/topology/ketama"
 )
 
 // offline returns a Topology that reaches no node, and so knows only what the test tells it.
 func offline(t *testing.T, opts Options) *Topology {
 	t.Helper()
-	entries, err := cache.New(cache.Options{MaxBytes: 1})
+	entries, err := cache.New(settings.Only(settings.Changeable{MaxMemory: 1}))
 	require.NoError(t, err)
 	opts.Backend = backend.Options{
 		Timeout: time.Hour, Lease: time.Hour, Cache: entries, Logger: slog.New(slog.DiscardHandler),

@@ -14,6 +14,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 var (
@@ -22,7 +23,7 @@ var (
 )
 
 func newKeeper(t *testing.T) *Keeper {
-	entries, err := cache.New(cache.Options{Size: 10, MaxBytes: 1 << 20})
+	entries, err := cache.New(settings.Only(settings.Changeable{Size: 10, MaxMemory: 1 << 20}))
 	require.NoError(t, err)
 	return &Keeper{Cache: entries, Identities: new(access.Identities), Tracked: true}
 }

@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"sync/atomic"
 )
 
 const (
@@ -31,7 +32,9 @@ type pacer struct {
 	limit   int64 // 0 if the user has set one
 }
 
-// Pace takes effect for the rest of the process's life, unless the user has set GOGC.
+var current atomic.Pointer[pacer]
+
+// Pace takes effect until it is called again, unless the user has set GOGC.
 // wholeProcess is the memory that the process should stay within.
 func Pace(maxMemory, wholeProcess int64) {
 	if os.Getenv("GOGC") != "" {
@@ -41,11 +44,15 @@ func Pace(maxMemory, wholeProcess int64) {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		p.limit = max(wholeProcess-outsideGo, 1)
 	}
+	current.Store(&p)
 	p.adjust()
 }
 
 // adjust runs again after each collection.
-func (p pacer) adjust() {
+func (p *pacer) adjust() {
+	if current.Load() != p {
+		return
+	}
 	live := max(read("/gc/heap/live:bytes"), 1)
 	debug.SetGCPercent(int(min(maxPercent, max(minPercent, 100*p.garbage/live))))
 	if p.limit > 0 {
@@ -53,7 +60,7 @@ func (p pacer) adjust() {
 		overhead := read("/memory/classes/total:bytes") - read("/memory/classes/heap/released:bytes") - collectable
 		debug.SetMemoryLimit(max(p.limit, max(overhead, 0)+live+live/8+minGarbage))
 	}
-	runtime.AddCleanup(new(*int), pacer.adjust, p)
+	runtime.AddCleanup(new(*int), (*pacer).adjust, p)
 }
 
 func read(metric string) int64 {

@@ -4,8 +4,9 @@ package password
 import (
 	"errors"
 	"log/slog"
-	"os"
 	"sync"
+
+	"github.com/nearcache/nearcache/proxy/cli/internal/textfile"
 )
 
 // A File is read again each time it is asked. That needs no goroutine, and unlike modification times
@@ -24,7 +25,7 @@ type File struct {
 // Open reads the file for the first time, when there is no password to fall back on.
 func Open(path string, log *slog.Logger) (*File, error) {
 	good, err := read(path)
-	return &File{path: path, log: log, once: !isRegular(path), good: good}, err
+	return &File{path: path, log: log, once: !textfile.IsRegular(path), good: good}, err
 }
 
 // Current returns the password in the file, or the last good one while the file is unusable.
@@ -55,7 +56,7 @@ func (f *File) load() {
 		return
 	}
 	password, err := "", errors.New("the file is missing, or is not a plain file")
-	if isRegular(f.path) { // opening a pipe could wait for ever
+	if textfile.IsRegular(f.path) { // opening a pipe could wait for ever
 		password, err = read(f.path)
 	}
 	if err != nil {
@@ -70,9 +71,4 @@ func (f *File) warn() {
 		f.warned = true
 		f.log.Warn("cannot use the changed password file; keeping the previous password", "file", f.path, "error", f.failure)
 	}
-}
-
-func isRegular(path string) bool {
-	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular()
 }
