@@ -74,6 +74,8 @@ func (d *Dedicated) connect() (*Conn, error) {
 func (d *Dedicated) beforeWrite(flush []*Request) []*Request { return flush }
 
 func (d *Dedicated) take(frame []byte, r *Request) bool {
+	// The holder may pass the frame on at once, and a message can tell of any write.
+	d.node.opts.Cache.Expose(nil)
 	if d.holder.TakePush(frame, r) {
 		return true
 	}

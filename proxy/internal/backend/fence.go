@@ -75,6 +75,3 @@ func (n *Node) RequireFence() {
 		t.source.RequireFence()
 	}
 }
-
-// ExposeWrites comes before a client is given a push from this node, which may tell of any write.
-func (n *Node) ExposeWrites() { n.opts.Cache.Expose(nil) }

@@ -29,9 +29,6 @@ func (p *Pipe) read(conn *Conn) error {
 		if frame != nil && r == nil {
 			r = p.oldest()
 		}
-		if d, ok := p.owner.(*Dedicated); ok && frame != nil {
-			d.node.ExposeWrites()
-		}
 		switch {
 		case err != nil:
 			return err
