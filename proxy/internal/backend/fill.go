@@ -41,6 +41,7 @@ func (l *Lane) giveSources(key laneKey) {
 	if l.tracker == nil {
 		return
 	}
+	l.holder = n.budget.NewHolder()
 	l.side.needed.Store(l.tracker.redirect == "" && !key.identity.RESP3)
 	l.Source, l.broadcast = cache.NewSource(l.tracker.source, l.fence), cache.NewSource(l.tracker.source, l.fence)
 	// A prefix is credited with the keys under it that are still tracked singly, too. It is charged for
@@ -77,7 +78,7 @@ func (l *Lane) sourceFor(key []byte, repeated bool) *cache.Source {
 		return l.Source
 	case l.tracker.prefixes.Covers(key):
 		return l.broadcast
-	case l.node.budget.Take(len(key)):
+	case l.holder.Has(key), l.holder.Take(key):
 		return l.Source
 	case repeated && l.node.budget.Spent(len(key)):
 		l.tracker.prefixes.Wish(key)
@@ -117,7 +118,7 @@ func (l *Lane) takeOptIn(r *Request, frame []byte) bool {
 		return false
 	}
 	if resp.IsError(frame) {
-		l.node.opts.Cache.Invalidate(r.optIns[r.optedIn].key) // nobody watches it, so its fill must not be stored
+		l.notTracked(r.optIns[r.optedIn].key)
 		if !Transient(frame) {
 			l.side.needed.Store(true)
 		}
@@ -126,11 +127,18 @@ func (l *Lane) takeOptIn(r *Request, frame []byte) bool {
 	return true
 }
 
+// notTracked keeps a key that nobody watches from being stored.
+func (l *Lane) notTracked(key []byte) {
+	l.node.opts.Cache.Invalidate(key)
+	l.node.budget.Forget(key, false)
+}
+
 // disown drops what depends on the lane.
 func (l *Lane) disown() {
 	if l.tracker != nil {
 		l.node.opts.Cache.Lose(l.Source)
 		l.node.opts.Cache.Lose(l.broadcast)
+		l.holder.Close()
 	}
 }
 

@@ -47,10 +47,9 @@ func (t *tracker) invalidate(push []byte, meter *pushMeter, ordered *OrderedLane
 	if meter.alone() && (ordered == nil || ordered.answering == nil) {
 		n.opts.Cache.Charge(lonePushCost)
 	}
-	if len(keys) > 0 && (ordered != nil || !t.prefixes.Reported(resp.Text(keys[0]), len(keys))) {
-		n.budget.Release()
-	}
+	broadcast := len(keys) > 0 && ordered == nil && t.prefixes.Reported(resp.Text(keys[0]), len(keys))
 	for _, key := range keys {
+		n.budget.Forget(resp.Text(key), broadcast)
 		n.opts.Cache.Changed(resp.Text(key), heardBy)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/tracking"
 )
 
 // Lane is a pipe on which the requests of many clients of one identity are batched, and whose reads may fill.
@@ -23,6 +24,7 @@ type Lane struct {
 	// For fills: see fill.go, side.go, health.go and touch.go.
 	tracker      *tracker      // while Redis reports changes to what the lane reads
 	broadcast    *cache.Source // in place of Source, for keys that a prefix covers
+	holder       *tracking.Holder
 	user         *user
 	chooseSource cache.ChooseSource
 	untracked    atomic.Bool // Redis refused it tracking

@@ -83,7 +83,15 @@ func (m *trackingMonitor) askUntilReady(command []byte) []byte {
 	}
 }
 
-func (m *trackingMonitor) survey() { m.node.budget.Measure(m.askUsage) }
+func (m *trackingMonitor) survey() {
+	n := m.node
+	n.budget.Measure(m.askUsage)
+	if n.opts.Track && n.budget.NewlySpentByOthers() {
+		n.opts.Logger.Warn("most of the tracking budget is spent on keys of other clients, or of earlier runs, which Redis tracks until they change; "+
+			"further keys are cached only by prefix; to free it, run CONFIG SET tracking-table-max-keys 1 on Redis and then set it back, "+
+			"or raise --tracking-budget", "node", n.Addr)
+	}
+}
 
 func (m *trackingMonitor) askUsage() (tracking.Usage, bool) {
 	if !m.mayInfo {

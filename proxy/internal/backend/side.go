@@ -57,6 +57,7 @@ func (s *sideLane) answered(r *Request, _ clock.Time) {
 
 func (s *sideLane) ended(e ending) {
 	s.main.node.opts.Cache.Drop(s.main.Source)
+	s.main.holder.Reset()
 	s.main.node.pipeEnded(e)
 }
 
@@ -103,7 +104,7 @@ func (l *Lane) trackAside(requests ...*Request) {
 	r := l.sideLane().Do(commands, len(keys))
 	for i, key := range keys {
 		if reply := r.Reply(i); reply == nil || resp.IsError(reply) {
-			l.node.opts.Cache.Invalidate(key)
+			l.notTracked(key)
 		}
 	}
 }

@@ -5,6 +5,7 @@ package tracking
 
 import (
 	"cmp"
+	"hash/maphash"
 	"sync/atomic"
 )
 
@@ -38,11 +39,14 @@ type Budget struct {
 	parts    atomic.Int64
 	meanName atomic.Int64 // in sixteenths of a byte
 	due      chan struct{}
+	list     keyList
+	blamed   atomic.Bool
 }
 
 // NewBudget returns a budget of so many bytes. 0 means one that follows the node's maxmemory.
 func NewBudget(bytes int64) *Budget {
 	b := &Budget{configured: bytes, due: make(chan struct{}, 1)}
+	b.list.seed = maphash.MakeSeed()
 	b.limit.Store(cmp.Or(bytes, defaultBudget))
 	return b
 }
@@ -56,7 +60,11 @@ func (b *Budget) Take(nameBytes int) bool {
 
 // TakeReserved is Take for a hot key, which other keys must not crowd out.
 func (b *Budget) TakeReserved(nameBytes int) bool {
-	return b.takeUpTo(b.mostKeys(nameBytes), nameBytes)
+	taken := b.takeUpTo(b.mostKeys(nameBytes), nameBytes)
+	if taken {
+		b.list.unlisted.Add(1)
+	}
+	return taken
 }
 
 func (b *Budget) takeUpTo(most int64, nameBytes int) bool {
@@ -97,6 +105,13 @@ func (b *Budget) Spent(nameBytes int) bool {
 	return b.measured.Load()+b.taken.Load() >= most-most/8
 }
 
+// NewlySpentByOthers reports true once: when the table is first all but full, and less than half of it serves
+// this proxy. The rest belongs to other clients, or to connections that have ended.
+func (b *Budget) NewlySpentByOthers() bool {
+	own := b.list.listed.Load() + b.list.unlisted.Load()
+	return b.Spent(int(b.meanName.Load()/16)) && 2*own < b.measured.Load()+b.taken.Load() && !b.blamed.Swap(true)
+}
+
 // Due gets a value when a measurement is needed before its time.
 func (b *Budget) Due() <-chan struct{} { return b.due }
 
@@ -115,9 +130,8 @@ func (b *Budget) Measure(ask func() (Usage, bool)) {
 	b.taken.Add(-before)
 }
 
-// Release records that Redis has reported a key, and so no longer tracks it. It matters only while
-// there are no measurements.
-func (b *Budget) Release() {
+// release records that Redis tracks one key fewer. It matters only while there are no measurements.
+func (b *Budget) release() {
 	if b.parts.Load() == 0 && b.taken.Load() > 0 {
 		b.taken.Add(-1)
 	}
@@ -125,6 +139,8 @@ func (b *Budget) Release() {
 
 // Clear records that Redis has emptied its table, as it does at a flush.
 func (b *Budget) Clear() {
+	b.list.strikeAll(everyHolder)
+	b.list.unlisted.Store(0)
 	if b.parts.Load() == 0 {
 		b.measured.Store(0)
 		b.taken.Store(0)

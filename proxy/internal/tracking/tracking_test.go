@@ -39,7 +39,7 @@ func TestWithoutMeasurementsTheBudgetCountsForItself(t *testing.T) {
 	b := NewBudget(100_000)
 	all := takeAll(b, 10)
 	require.Positive(t, all)
-	b.Release()
+	b.release()
 	assert.EqualValues(t, 1, takeAll(b, 10))
 	b.Clear()
 	assert.Equal(t, all, takeAll(b, 10))
