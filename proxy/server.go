@@ -24,6 +24,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/session"
 	"github.com/nearcache/nearcache/proxy/internal/settings"
+	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 	"github.com/nearcache/nearcache/proxy/internal/topology/consul"
 	"github.com/nearcache/nearcache/proxy/internal/topology/ketama"
@@ -41,6 +42,7 @@ type Server struct {
 	settings *settings.Live
 	log      *slog.Logger
 	cache    *cache.Cache
+	traffic  stats.Traffic
 	topology *topology.Topology
 	ports    ports
 	web      *web.Server
@@ -70,6 +72,7 @@ func Start(cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
+	s.cache.OnChange = s.traffic.Changed
 	var agent *consul.Client
 	if cfg.ConsulAddr != "" {
 		agent, err = consul.New(cfg.ConsulAddr, s.log)
@@ -96,6 +99,7 @@ func Start(cfg Config) (*Server, error) {
 	s.serve()
 	s.running.Go(func() { s.cache.Tidy(ctx.Done()) })
 	s.running.Go(func() { s.keepHouse(ctx) })
+	s.running.Go(func() { s.host.Verify(ctx) })
 	s.running.Go(func() { s.followPassword(ctx) })
 	if agent != nil {
 		s.register(ctx, agent)
@@ -137,6 +141,7 @@ func (s *Server) newHost() *session.Host {
 			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
+		Traffic:         &s.traffic,
 		Logins:          logins,
 		AnonymousAccess: access.AnonymousAccess{Logins: logins, OutlastOutage: now.Consistency == settings.Expiry},
 		Limits:          client.Limits{Buffer: cfg.ClientBufferLimit, Total: cfg.MaxMemoryClients, Logger: s.log},

@@ -67,10 +67,12 @@ func TestNearcacheHelpNamesTheSubcommandsAndMistakesAreErrors(t *testing.T) {
 	t.Parallel()
 	c := testkit.DefaultStack(t).Dial()
 	help := strings.Join(c.Do("nearcache", "help").Texts(), "\n")
-	for _, subcommand := range []string{"HOTKEYS", "FLUSH", "HELP"} {
+	for _, subcommand := range []string{"HOTKEYS", "REPORT", "SLOWLOG", "FLUSH", "HELP"} {
 		assert.Contains(t, help, subcommand)
 	}
-	for _, line := range []string{"NEARCACHE", "NEARCACHE NOSUCH", "NEARCACHE HOTKEYS many", "NEARCACHE HOTKEYS -1", "NEARCACHE HOTKEYS 1 2", "NEARCACHE FLUSH now"} {
+	for _, line := range []string{"NEARCACHE", "NEARCACHE NOSUCH", "NEARCACHE HOTKEYS many", "NEARCACHE HOTKEYS -1", "NEARCACHE HOTKEYS 1 2",
+		"NEARCACHE REPORT 0", "NEARCACHE SLOWLOG", "NEARCACHE SLOWLOG GET -2", "NEARCACHE SLOWLOG LEN 1",
+		"NEARCACHE FLUSH now"} {
 		assert.Regexp(t, `^-ERR `, c.Pipeline(line)[0], line)
 	}
 	assert.Equal(t, testkit.Pong, c.Do("PING"))
@@ -135,9 +137,14 @@ func TestKeyNamesAndTheFlushAreForUsersWhomRedisAllowsAsMuch(t *testing.T) {
 
 	assert.ElementsMatch(t, []string{"theirs:k", "mine:k"}, hotKeyNames(t, admin))
 	assert.Equal(t, []string{"mine:k"}, hotKeyNames(t, tenant))
-	assert.Regexp(t, `^-NOPERM`, reader.Do("NEARCACHE", "HOTKEYS"))
+	assert.Contains(t, report(t, admin), "theirs:k")
+	assert.Contains(t, report(t, tenant), "mine:k")
+	assert.NotContains(t, tenant.Do("NEARCACHE", "REPORT"), "theirs")
+	for _, reply := range reader.Pipeline("NEARCACHE HOTKEYS", "NEARCACHE REPORT", "NEARCACHE SLOWLOG GET", "NEARCACHE SLOWLOG RESET") {
+		assert.Regexp(t, `^-NOPERM`, reply)
+	}
 	assert.Regexp(t, `^-NOPERM`, reader.Do("INFO", "nearcache"))
-	for _, reply := range proxy.Dial().Pipeline("NEARCACHE HOTKEYS", "NEARCACHE FLUSH", "INFO nearcache") {
+	for _, reply := range proxy.Dial().Pipeline("NEARCACHE HOTKEYS", "NEARCACHE REPORT", "NEARCACHE SLOWLOG GET", "NEARCACHE FLUSH", "INFO nearcache") {
 		assert.Regexp(t, `^-NOAUTH`, reply)
 	}
 
@@ -145,7 +152,9 @@ func TestKeyNamesAndTheFlushAreForUsersWhomRedisAllowsAsMuch(t *testing.T) {
 	assert.Equal(t, http.StatusUnauthorized, web.Get("/status/hotkeys").Status)
 	assert.Equal(t, http.StatusForbidden, web.Get("/status/hotkeys", testkit.Basic("reader", "pw")).Status)
 	assert.Regexp(t, `^\[\{"key":"mine:k","reads":\d+\}\]$`, web.Get("/status/hotkeys", testkit.Basic("tenant", "pw")).Body)
-	for _, open := range []string{"/", "/status", "/metrics"} {
+	assert.Equal(t, http.StatusUnauthorized, web.Get("/status/report").Status)
+	assert.NotContains(t, web.Get("/status/report", testkit.Basic("tenant", "pw")).Body, "theirs")
+	for _, open := range []string{"/", "/status", "/status/history", "/metrics"} {
 		got := web.Get(open)
 		assert.Equal(t, http.StatusOK, got.Status)
 		assert.NotRegexp(t, `theirs:k|mine:k|sesame`, got.Body, open)

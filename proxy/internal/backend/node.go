@@ -86,9 +86,8 @@ type Node struct {
 	users     map[string]*user
 	closed    bool
 
-	errors     atomic.Uint64
-	latencies  [len(stats.LatencyBounds) + 1]atomic.Uint64
-	latencySum atomic.Int64
+	errors                     atomic.Uint64
+	latency, invalidationDelay stats.Histogram
 }
 
 // NewNode starts to connect to addr, and goes on trying until Close.
@@ -273,11 +272,7 @@ func (n *Node) heard(link *tracker) bool {
 	return link.Open() && clock.Now()-max(link.source.Proven(), clock.Time(n.pause.all.Load())) < n.opts.Lease
 }
 
-func (n *Node) observe(took time.Duration) {
-	bucket, _ := slices.BinarySearch(stats.LatencyBounds[:], took)
-	n.latencies[bucket].Add(1)
-	n.latencySum.Add(int64(took))
-}
+func (n *Node) observe(took time.Duration) { n.latency.Observe(took) }
 
 // Report returns the node's state.
 func (n *Node) Report() stats.Node {
@@ -312,9 +307,6 @@ func (n *Node) Report() stats.Node {
 		r.TrackingBytes, r.TrackingBudget = n.budget.Bytes()
 		r.Measured = n.budget.Measured()
 	}
-	for i := range n.latencies {
-		r.Latency.Counts[i] = n.latencies[i].Load()
-	}
-	r.Latency.Sum = time.Duration(n.latencySum.Load())
+	r.Latency, r.InvalidationDelay = n.latency.Load(), n.invalidationDelay.Load()
 	return r
 }

@@ -43,6 +43,9 @@ type Request struct {
 // Heartbeat reports whether r, which may be nil, is a request whose reply is the pipe's own business.
 func (r *Request) Heartbeat() bool { return r != nil && r.pong != nil }
 
+// SetOwn says whether r is sent for the proxy's own needs.
+func (r *Request) SetOwn(own bool) { r.own = own }
+
 // appendTo appends what is to be written.
 func (r *Request) appendTo(commands []byte) []byte {
 	from := 0

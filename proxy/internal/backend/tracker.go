@@ -127,11 +127,14 @@ func (t *tracker) take(frame []byte, _ *Request) bool {
 	return frame[0] == '>'
 }
 
-func (t *tracker) answered(r *Request, _ clock.Time) {
+func (t *tracker) answered(r *Request, now clock.Time) {
 	defer r.handBack()
 	t.node.countExtra(r)
 	if !r.Heartbeat() {
 		return
+	}
+	if t.tracks { // a change that Redis made when the PING left has been applied by now, since its report came first
+		t.node.invalidationDelay.Observe(now - r.sent)
 	}
 	proven := r.sent
 	// Redis broadcasts at the end of a turn of its loop, so only earlier turns are proven. A script that

@@ -54,6 +54,7 @@ type Shared struct {
 	large         largeReplies
 	exclusive     exclusiveLanes
 	warnedOfMoved atomic.Bool
+	supposedFence atomic.Int64 // see supposeFence
 }
 
 // Sender is the client for which batches run.
@@ -68,6 +69,8 @@ type Sender struct {
 	// LanesRefused means that its login no longer opens a lane, as after a change of password.
 	// Redis goes on serving a connection that it has let in, so a dedicated one may still do.
 	LanesRefused bool
+	// Checks means that it is no client, but verifies hits. It fills nothing, and its hits are proven as in strict mode.
+	Checks bool
 
 	window int // the most commands in one batch
 }
@@ -80,9 +83,11 @@ type Batch struct {
 	// Settings are those that were in force when the clock was last read.
 	Settings *settings.Snapshot
 
-	shared     *Shared
-	sender     *Sender
-	now, since clock.Time // a hit must not have expired by now, and must be proven since then
+	shared      *Shared
+	sender      *Sender
+	now, since  clock.Time // a hit must not have expired by now, and must be proven since then
+	shadow      bool
+	afterScript bool // see AfterScript
 
 	ops       []Op
 	writes    int  // ops up to and including the last that is not a pure read
@@ -111,7 +116,7 @@ type Batch struct {
 
 // Begin readies an empty batch for a sender.
 func (b *Batch) Begin(shared *Shared, sender *Sender) {
-	b.shared, b.sender = shared, sender
+	b.shared, b.sender, b.afterScript = shared, sender, false
 	b.Table, b.Nodes = shared.Commands.Table(), shared.Topology.Current()
 	sender.window = cmp.Or(sender.window, firstWindow)
 	b.ReadClock()
@@ -122,7 +127,8 @@ func (b *Batch) Begin(shared *Shared, sender *Sender) {
 func (b *Batch) ReadClock() {
 	b.now, b.Settings = clock.Now(), b.shared.Settings.Load()
 	b.since = b.now
-	if !b.shared.Strict.Load() {
+	b.shadow = b.Settings.Caching == settings.Shadow && !b.sender.Checks
+	if !b.shared.Strict.Load() && !b.sender.Checks {
 		b.since -= b.shared.Lease
 	}
 }
@@ -189,7 +195,7 @@ func (b *Batch) MergeLast(pieces int, merge route.Merge) *Op {
 // AddRead appends a read that may be a hit, a fill, or a wait for another's fill.
 // With nothing between them, one reply serves the same read twice.
 func (b *Batch) AddRead(c *command.Call, q *cache.Query) {
-	if last := len(b.ops) - 1; last >= 0 && b.ops[last].state == undecided && bytes.Equal(b.ops[last].raw, c.Raw) {
+	if last := len(b.ops) - 1; last >= 0 && !b.shadow && b.ops[last].state == undecided && bytes.Equal(b.ops[last].raw, c.Raw) {
 		b.ops[last].Repeats++
 		return
 	}

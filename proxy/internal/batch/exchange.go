@@ -43,7 +43,9 @@ func (b *Batch) exchange() {
 			if len(b.order.lanes) > 0 {
 				b.planOrderedWrites(i)
 			}
-			if o := &b.ops[i]; o.state <= undecided {
+			if o := &b.ops[i]; o.state == undecided && b.shadow {
+				b.planInShadow(o, i >= b.writes)
+			} else if o.state <= undecided {
 				b.plan(o, i >= b.writes)
 			}
 		}
@@ -74,7 +76,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		return
 	}
 	read := o.state == undecided
-	if read && len(b.order.lanes) > 0 && !o.isMGet() && b.planOrderedRead(o) {
+	if read && len(b.order.lanes) > 0 && !b.shadow && !o.isMGet() && b.planOrderedRead(o) {
 		return
 	}
 	if read && !mayWait && b.hitPinned(o) {
@@ -206,6 +208,7 @@ func (b *Batch) submit() {
 	for _, r := range requests {
 		r.away = r.Count > 0
 		if r.away {
+			r.SetOwn(b.sender.Checks)
 			r.conn.Submit(&r.Request, b.answers)
 			waiting++
 		}

@@ -17,8 +17,9 @@ func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join
 	if b.fieldsMatter(o) {
 		needs = o.Spec
 	}
-	if r.Long || b.dedicated || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(needs, b.now) {
+	if r.Long || b.dedicated || b.sender.Checks || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(needs, b.now) {
 		b.sender.Tally.Skipped[stats.Untracked]++
+		o.skip = stats.Untracked
 		return nil, false
 	}
 	f, skip := r.lane.BeginFill(&r.Request, q, b.now, join)
@@ -26,6 +27,7 @@ func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join
 		f, skip = r.lane.BeginFill(&r.Request, q, b.now, cache.JoinAhead)
 	}
 	b.sender.Tally.Skipped[skip]++
+	o.skip = max(o.skip, skip)
 	return f, f != nil && skip == stats.InFlight
 }
 

@@ -8,15 +8,24 @@ import (
 // Recall returns the cached reply to q, if it is recent enough. In strict mode and after a script that
 // takes a fence, which then serves the rest of the round too.
 func (b *Batch) Recall(q *cache.Query) (cache.Hit, bool) {
+	if b.shadow {
+		return cache.Hit{}, false
+	}
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
 	if !ok || hit.Proven >= b.due(hit) {
 		return hit, ok
 	}
 	if b.leased(hit) {
-		hit.Source.Fence(b.due(hit))
+		b.fence(hit, b.due(hit))
 		hit, ok = b.shared.Cache.Lookup(q, b.now)
 	}
 	return hit, ok && hit.Proven >= b.due(hit)
+}
+
+// fence waits until a hit's source is proven since the given time.
+func (b *Batch) fence(hit cache.Hit, since clock.Time) {
+	b.afterScript = b.afterScript || hit.Proven >= b.since && hit.Proven < hit.Source.Due(b.now)
+	hit.Source.Fence(since)
 }
 
 // due returns the time since which a hit must be proven.
@@ -26,6 +35,9 @@ func (b *Batch) leased(hit cache.Hit) bool { return hit.Proven >= b.now-b.shared
 
 func (b *Batch) expectHit(q *cache.Query) bool {
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
+	if ok && b.shadow {
+		b.supposeFence(hit)
+	}
 	return ok && b.leased(hit)
 }
 

@@ -22,7 +22,7 @@ type mgetKey struct {
 
 // RecallMGet appends the reply to an MGET if all of its keys are cached. The batch must be empty.
 func (b *Batch) RecallMGet(out []byte, keys [][]byte) ([]byte, bool) {
-	if !b.addMGetKeys(keys) {
+	if b.shadow || !b.addMGetKeys(keys) {
 		return out, false
 	}
 	longer, ok := b.assemble(out, b.mgetKeys, nil, b.now, b.shared.Lanes)
@@ -79,6 +79,9 @@ func (b *Batch) planMGet(o *Op, mayWait bool) {
 	for i := range keys {
 		if k := &keys[i]; k.fetched {
 			k.fill, _ = b.beginFill(o, &k.query, r, cache.JoinNone)
+		} else if b.shadow {
+			k.fetched = true
+			missing++
 		}
 	}
 	askLives := func() {
@@ -181,6 +184,6 @@ func (b *Batch) assemble(out []byte, keys []mgetKey, fetched [][]byte, filledBy 
 		if fences == 0 || ordered && !oneSource { // a refill would most likely overtake the fence
 			return nil, false
 		}
-		weakest.Source.Fence(moment)
+		b.fence(weakest, moment)
 	}
 }

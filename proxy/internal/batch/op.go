@@ -8,6 +8,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/route"
+	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
 // opState is how far an op is from its reply.
@@ -45,14 +46,16 @@ type Op struct {
 	// Err is why Redis gave no reply. The op then has an error of ours for one.
 	Err error
 
-	state  opState
-	pinned bool // it is a hit that rests on a pin
-	turn   int  // while it is an ordered read: see Request.Omitted
-	raw    []byte
-	query  cache.Query // Key chooses the node of any op that has one
-	reply  []byte
-	hit    string // in place of reply
-	tx     *Transaction
+	state    opState
+	pinned   bool       // it is a hit that rests on a pin
+	shadowed bool       // it would have been a hit
+	skip     stats.Skip // why it has no fill
+	turn     int        // while it is an ordered read: see Request.Omitted
+	raw      []byte
+	query    cache.Query // Key chooses the node of any op that has one
+	reply    []byte
+	hit      string // in place of reply
+	tx       *Transaction
 
 	request *nodeRequest
 	at, end int // its replies within the request's

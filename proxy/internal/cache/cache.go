@@ -36,6 +36,9 @@ var causeNames = [...]string{"size", "memory", "expired", "invalidated", "writte
 
 // Cache is safe for concurrent use.
 type Cache struct {
+	// OnChange is told of each key that is written or reported. It may be set before the first use, and must not wait.
+	OnChange func(key []byte)
+
 	settings  *settings.Live
 	items     *lru.Cache[item] // nil if the cache is off
 	judge     *payoff.Judge    // nil if every miss fills
@@ -57,7 +60,7 @@ type Cache struct {
 // New returns an empty cache. With a Size of 0 it stays empty.
 func New(live *settings.Live) (*Cache, error) {
 	opts := live.Load()
-	c := &Cache{settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
+	c := &Cache{OnChange: func([]byte) {}, settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
 	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]
@@ -89,6 +92,7 @@ type Hit struct {
 	Source *Source
 	Filled clock.Time // when the reply came from Redis
 	Proven clock.Time // no change that Redis made before this time has outdated it
+	Noted  bool       // it is one of the few hits that the entry records: see use
 }
 
 // Lookup finds the reply to q, unless it has expired by now. It takes no lock in the usual case.
@@ -115,10 +119,12 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 	if !it.Held() || c.voids(e.source, e.begun) {
 		return Hit{}, false
 	}
-	if u := use(atomic.LoadUint32(&e.use)); u.due(now) {
+	u := use(atomic.LoadUint32(&e.use))
+	noted := u.due(now)
+	if noted {
 		c.noteUse(q.Key, e, u, now)
 	}
-	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven}, true
+	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven, Noted: noted}, true
 }
 
 // Prefetch makes Lookups of the keys that follow at once cheaper.
@@ -174,6 +180,7 @@ func (c *Cache) Changed(key []byte, heardBy *Source) {
 	defer mu.Unlock()
 	s.unlinkFills(key)
 	c.judge.Changed(hash)
+	c.OnChange(key)
 	h, it := s.find(hash, key), c.items.Peek(key)
 	if h != nil && h.lane == heardBy {
 		h.tracked = false
@@ -201,6 +208,7 @@ func (c *Cache) drop(key []byte, why cause) {
 func (c *Cache) dropLocked(s *slot, hash uint64, key []byte, it *lru.Item[item], why cause) {
 	s.unlinkFills(key)
 	c.judge.Changed(hash)
+	c.OnChange(key)
 	if h := s.find(hash, key); h != nil {
 		h.drops++
 		c.collectHits(h, it)

@@ -99,7 +99,7 @@ func (c *Cache) Review(counters *stats.Counters) {
 	c.forgetCooled(clock.Now())
 	var s stats.Snapshot
 	counters.Report(&s)
-	c.judge.Review(payoff.Traffic{Hits: s.Hits, Forwarded: s.Forwarded, Rounds: s.Rounds})
+	c.judge.Review(payoff.Traffic{Hits: s.Hits + s.ShadowHits, Forwarded: s.Forwarded - s.ShadowHits, Rounds: s.Rounds})
 }
 
 // Charge records CPU time that caching has cost Redis, apart from fills. Fewer misses fill for it.

@@ -20,6 +20,7 @@ type Host struct {
 	batch.Shared
 	Logins          *access.Logins
 	AnonymousAccess access.AnonymousAccess
+	Traffic         *stats.Traffic
 	Limits          client.Limits
 	// Login is the proxy's own.
 	Login       *backend.OwnLogin
@@ -35,16 +36,17 @@ type Host struct {
 	lookout   client.Lookout
 	cursors   route.Cursors
 	clients   clients
-	counters  stats.Counters
-	hotKeys   stats.HotKeys
+	verifier  verifier
+	slowLog   stats.SlowLog
 	// crossSlots has the name of each command whose CROSSSLOT was logged.
 	crossSlots sync.Map
 }
 
 // Tick does what is due once a second.
 func (h *Host) Tick() {
-	h.hotKeys.Tick()
-	h.Cache.Review(&h.counters)
+	h.Traffic.Tick()
+	h.verifier.begun.Store(0)
+	h.Cache.Review(&h.Traffic.Counters)
 	h.CloseIdleLanes()
 	h.spares.Expire(clock.Now())
 	h.lookout.Expire(clock.Now())
@@ -60,7 +62,9 @@ func (h *Host) Snapshot() stats.Snapshot {
 		Uptime: time.Since(h.Started), MaxClients: h.MaxClients, DroppedClients: h.Limits.Dropped.Load(),
 	}
 	h.clients.report(&snap)
-	h.counters.Report(&snap)
+	h.Traffic.Counters.Report(&snap)
+	snap.Verified, snap.Mismatches = h.verifier.verified.Load(), h.verifier.mismatches.Load()
+	snap.SizeCurve = h.Traffic.SizeCurve(h.Settings.Load().Size, stats.Moment{Time: clock.Now(), Reads: h.Traffic.Counters.Reads()})
 	h.Cache.Report(&snap)
 	for _, node := range h.Topology.Nodes() {
 		report := node.Report()

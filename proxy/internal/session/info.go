@@ -80,6 +80,7 @@ func (s *session) withOwnSection(others []byte) []byte {
 	for _, removal := range snap.Removals {
 		fmt.Fprintf(text, "removals_%s:%d\r\n", removal.Cause, removal.Keys)
 	}
+	snap.WriteChecks(text)
 	snap.WriteCosts(text)
 	for i, node := range snap.Nodes {
 		up := 0

@@ -6,7 +6,6 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
-	"github.com/nearcache/nearcache/proxy/internal/stats"
 	"github.com/nearcache/nearcache/proxy/internal/topology"
 )
 
@@ -16,7 +15,7 @@ func (s *session) answer(c *command.Call) {
 	if s.cut {
 		return
 	}
-	s.host.counters.Take(s.Number, &s.Tally)
+	s.host.Traffic.Counters.Take(s.Number, &s.Tally)
 	switch c.Spec.Verb {
 	case command.HTTP:
 		s.host.Logger.Warn("closed a client that sent an HTTP request; a web page may be trying to reach Redis")
@@ -90,8 +89,14 @@ func (s *session) shardOf(args [][]byte) []byte {
 var nearcacheHelp = []string{
 	"NEARCACHE <subcommand> [<arg> ...]. Subcommands are:",
 	"HOTKEYS [<count>]",
-	"    Return the most read keys (10 by default), each with an estimate of its recent reads.",
+	"    Return the most used keys (10 by default), each with an estimate of its recent reads and writes.",
 	"    Needs the right to SCAN, and lists only keys that the user may read.",
+	"REPORT [<count>]",
+	"    Return the busiest key patterns and commands (10 of each by default), with the main reason",
+	"    for their misses and what would help. Needs the same rights as HOTKEYS.",
+	"SLOWLOG GET [<count>] | LEN | RESET",
+	"    As Redis's SLOWLOG, for commands whose client waited 10 ms or more. An entry's last field",
+	"    is the microseconds spent waiting for Redis. Needs the right to SLOWLOG GET.",
 	"CONFIG GET <pattern> [<pattern> ...]",
 	"    Return the settings whose names match, which are those of the flags. Needs the right to CONFIG GET.",
 	"CONFIG SET <name> <value> [<name> <value> ...]",
@@ -108,6 +113,10 @@ func (s *session) nearcache(args [][]byte) []byte {
 		return wrongArity("nearcache")
 	case resp.Is(args[1], "hotkeys") && len(args) <= 3:
 		return s.hotKeys(args[2:])
+	case resp.Is(args[1], "report") && len(args) <= 3:
+		return s.report(args[2:])
+	case resp.Is(args[1], "slowlog"):
+		return s.slowLog(args[2:])
 	case resp.Is(args[1], "config"):
 		return s.config(args[2:])
 	case resp.Is(args[1], "flush") && len(args) == 2:
@@ -125,37 +134,6 @@ func (s *session) nearcache(args [][]byte) []byte {
 		return out
 	}
 	return resp.Error(fmt.Sprintf("ERR unknown subcommand or wrong number of arguments for '%.128s'. Try NEARCACHE HELP.", args[1]))
-}
-
-func (s *session) hotKeys(args [][]byte) []byte {
-	count, ok := int64(10), true
-	if len(args) > 0 {
-		count, ok = resp.ParseInt(args[0])
-	}
-	if !ok || count < 1 {
-		return resp.Error(fmt.Sprintf("ERR count must be a whole number above 0; at most %d keys are followed", stats.MaxHotKeys))
-	}
-	if refusal := s.mayRun("SCAN", "nearcache-asks-only-whether-it-may"); refusal != nil {
-		return refusal
-	}
-	var frames [][]byte
-	for _, hot := range s.host.hotKeys.Top() {
-		if int64(len(frames)/2) == count {
-			break
-		}
-		// Reads of any type need the same right to the key, and few users lack both of these.
-		refusal := s.mayRun("TYPE", hot.Key)
-		if resp.HasCode(refusal, "NOPERM") {
-			refusal = s.mayRun("GET", hot.Key)
-		}
-		switch {
-		case refusal == nil:
-			frames = append(frames, resp.AppendBulk(nil, hot.Key), resp.AppendHeader(nil, ':', int64(hot.Reads)))
-		case !resp.HasCode(refusal, "NOPERM"):
-			return refusal
-		}
-	}
-	return resp.Array(frames...)
 }
 
 // mayRun returns nil if Redis lets the client's user run a command, and otherwise why not. Redis

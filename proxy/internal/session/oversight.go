@@ -50,7 +50,9 @@ func (o *oversight) currentMonitors() []*session {
 	return o.monitors
 }
 
-func (s *session) overseen() bool { return int64(s.batch.Now()) < s.host.oversight.until.Load() }
+func (s *session) overseen() bool {
+	return int64(s.batch.Now()) < s.host.oversight.until.Load() && !s.Checks
+}
 
 // oversee does the work of dispatch while clients are paused or monitored.
 func (s *session) oversee(c *command.Call) {

@@ -5,6 +5,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/batch"
+	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
@@ -19,6 +20,7 @@ func (s *session) flush() {
 		defer s.endSubscribing()
 	}
 	if s.cut {
+		s.dropSamples()
 		b.Reset(0)
 		return
 	}
@@ -28,7 +30,10 @@ func (s *session) flush() {
 	if s.pushesHeld {
 		s.out = s.Dedicated.AppendPushes(s.out, nil, 0)
 	}
+	sent := clock.Now()
 	ops := b.Run()
+	s.timeBatch(ops, sent)
+	s.countSamples(ops)
 	if s.clientInfo.blocked.Load() {
 		s.clientInfo.blocked.Store(false)
 	}

@@ -49,7 +49,7 @@ type session struct {
 	commands int64 // how many it has run
 
 	*round
-	sampleIn, sampleStep int // reads until the next one is shown to the hot keys, and since the last
+	sampleIn, sampleWeight int // commands until the next sample, and how many that stands for
 }
 
 // round is the memory that a session needs only while it has commands to serve. Sharing it keeps
@@ -67,6 +67,10 @@ type round struct {
 	subscribing bool
 	caughtUp    bool // see catchUp
 
+	samples   []sample // that wait for the batch
+	opsBefore int      // of the batch, before the command that is being sampled
+	stopwatch stopwatch
+
 	ahead      [32][]byte
 	prefetched int // commands to come whose keys were prefetched
 }
@@ -74,7 +78,8 @@ type round struct {
 var rounds = sync.Pool{New: func() any { return new(round) }}
 
 func (h *Host) newSession(conn *client.Conn) *session {
-	s := &session{host: h, conn: conn, sampleIn: 1, sampleStep: 1}
+	s := &session{host: h, conn: conn}
+	s.sampleIn, s.sampleWeight = h.Traffic.Next()
 	s.Dedicated = dedicated.NewSet(&h.spares, conn, s.resubscribe)
 	s.clientInfo.born = clock.Now()
 	s.Settings.Arrived = s.clientInfo.born
@@ -112,6 +117,7 @@ func (s *session) beginRound() {
 	s.round, _ = rounds.Get().(*round)
 	s.prefetched, s.last, s.caughtUp = 0, nil, false
 	s.batch.Begin(&s.host.Shared, &s.Sender)
+	s.stopwatch = stopwatch{began: s.batch.Now()}
 }
 
 func (s *session) endRound() {
@@ -175,10 +181,15 @@ func (s *session) dispatch(raw []byte) {
 }
 
 func (s *session) serveCall(c *command.Call) {
+	s.sampleIn--
+	if s.sampleIn == 0 {
+		s.serveSampled(c)
+		return
+	}
 	if s.onLookout {
 		s.lookAt(c.Spec)
 	}
-	if c.Spec.Class == command.Cacheable && s.mayHit() && len(c.Args) > 1 && len(c.Raw) < largeCommand {
+	if s.usesCache(c) {
 		s.read(c)
 	} else {
 		s.catchUp(c.Spec)
@@ -187,16 +198,14 @@ func (s *session) serveCall(c *command.Call) {
 	s.commands++
 }
 
+func (s *session) usesCache(c *command.Call) bool {
+	return c.Spec.Class == command.Cacheable && len(c.Args) > 1 && len(c.Raw) < largeCommand && s.mayHit()
+}
+
 // read answers from the cache if nothing is waiting before it. Otherwise the read joins the batch,
 // which decides whether it is a hit, a fill or a wait for another's fill.
 func (s *session) read(c *command.Call) {
 	key := c.Args[1]
-	s.sampleIn--
-	if s.sampleIn == 0 {
-		s.host.Cache.Sample(key, s.sampleStep, s.batch.Now())
-		s.sampleStep = s.host.hotKeys.Sample(key, s.sampleStep)
-		s.sampleIn = s.sampleStep
-	}
 	if keys := s.lookAhead(key); keys != nil {
 		s.host.Cache.Prefetch(keys)
 	}
@@ -204,6 +213,7 @@ func (s *session) read(c *command.Call) {
 		s.readMany(c)
 		return
 	}
+	s.Tally.Reads++
 	var q cache.Query // a literal would be built aside and copied
 	q.Key, q.Variant = key, cache.NewVariant(s.Identity.Number, c.Spec.CacheID)
 	q.Tail = c.Raw[cap(c.Raw)-cap(key)+len(key)+len("\r\n"):] // key is a slice of Raw
@@ -212,12 +222,17 @@ func (s *session) read(c *command.Call) {
 	} else if hit, ok := s.batch.Recall(&q); ok {
 		s.out = append(s.out, hit.Reply...)
 		s.Tally.Hits++
+		if hit.Noted {
+			s.reread(c, &q)
+		}
 		return
 	}
+	s.reread(c, &q)
 	s.batch.AddRead(c, &q)
 }
 
 func (s *session) readMany(c *command.Call) {
+	s.rereadEach(c, c.Args[1:])
 	if s.batch.Empty() {
 		var ok bool
 		s.out, ok = s.batch.RecallMGet(s.out, c.Args[1:])
@@ -246,9 +261,10 @@ func (s *session) lookAhead(key []byte) [][]byte {
 
 // send writes the gathered replies, and waits if the client is slow to read them.
 func (s *session) send() {
-	s.host.counters.Take(s.Number, &s.Tally) // before the client can ask for them
+	s.host.Traffic.Counters.Take(s.Number, &s.Tally) // before the client can ask for them
 	if s.last != nil {
 		s.noteUse(s.last)
+		s.stopTiming()
 	}
 	switch {
 	case s.conn == nil:
@@ -300,7 +316,7 @@ func (s *session) close() {
 	s.closeTunnel()
 	s.Dedicated.Close()
 	s.forgetIdentity()
-	s.host.counters.Take(s.Number, &s.Tally)
+	s.host.Traffic.Counters.Take(s.Number, &s.Tally)
 	s.host.clients.unseat(s)
 	if s.conn != nil {
 		if s.muted() {

@@ -32,6 +32,8 @@ type state struct {
 	sticky bool
 	// ownReads means that such state may change what reads answer, so that they take those connections too.
 	ownReads bool
+	// uncached means that it is a check which wants Redis's reply.
+	uncached bool
 	switches switches
 
 	silenced, skipsThis, skipsNext bool // by CLIENT REPLY
@@ -49,7 +51,9 @@ func (s *state) stateful() bool {
 	return s.watches != nil || s.tracking != nil || s.ownReads || s.listening()
 }
 
-func (s *session) mayHit() bool { return s.tx == nil && !s.stateful() && !s.muted() && !s.LanesRefused }
+func (s *session) mayHit() bool {
+	return s.tx == nil && !s.stateful() && !s.muted() && !s.LanesRefused && !s.uncached
+}
 
 // confinedTo returns the node whose connection is in a mode that changes what any command means, or nil.
 func (s *session) confinedTo() *backend.Node {

@@ -57,8 +57,9 @@ func (c *Counters) Take(client int, t *Tally) {
 	if t.ShadowHits > 0 {
 		stripe.shadowHits.Add(t.ShadowHits)
 	}
-	if t.Forwarded > 0 {
-		stripe.forwarded.Add(t.Forwarded)
+	// Shadow hits are kept apart, so that the difference of the two never falls from one Report to the next.
+	if t.Forwarded > t.ShadowHits {
+		stripe.forwarded.Add(t.Forwarded - t.ShadowHits)
 	}
 	if t.Skipped != [skips]uint32{} {
 		for cause, n := range t.Skipped {
@@ -83,9 +84,10 @@ func (c *Counters) Report(s *Snapshot) {
 	for i := range c.stripes {
 		stripe := &c.stripes[i]
 		s.Hits += stripe.hits.Load()
-		s.ShadowHits += stripe.shadowHits.Load()
+		shadowHits := stripe.shadowHits.Load()
+		s.ShadowHits += shadowHits
 		s.Misses += stripe.misses.Load()
-		s.Forwarded += stripe.forwarded.Load()
+		s.Forwarded += stripe.forwarded.Load() + shadowHits
 		s.Rounds += stripe.rounds.Load()
 		for cause := range s.Skipped {
 			s.Skipped[cause] += stripe.skipped[cause].Load()

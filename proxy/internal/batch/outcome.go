@@ -1,0 +1,41 @@
+package batch
+
+import (
+	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/stats"
+)
+
+// What the report, the slow log and verification need to know of a batch.
+
+// Len returns the number of ops so far.
+func (b *Batch) Len() int { return len(b.ops) }
+
+// AfterScript reports whether a hit of this round has waited for a fence because of a script.
+func (b *Batch) AfterScript() bool { return b.afterScript }
+
+// Command returns the op as it is sent, or nil if it needs nothing from Redis.
+func (o *Op) Command() []byte { return o.raw }
+
+// ReplySize returns the length of the op's reply.
+func (o *Op) ReplySize() int { return len(o.reply) + len(o.hit) }
+
+// Hit reports whether the cache has answered the op, or would have but for shadow mode.
+func (o *Op) Hit() bool {
+	return o.shadowed || o.pinned || o.raw != nil && o.request == nil && o.Err == nil && o.skip == stats.NotSkipped
+}
+
+// Shadowed reports whether Redis has answered the op in place of the cache.
+func (o *Op) Shadowed() bool { return o.shadowed }
+
+// WhyMissed returns the reason that shows in a cacheable read which was no hit.
+func (b *Batch) WhyMissed(o *Op) stats.Reason {
+	switch {
+	case o.Err != nil:
+		return stats.NoTracking
+	case resp.IsError(o.reply):
+		return stats.ReplyIsError
+	case o.skip == stats.NotSkipped && !o.isMGet() && !b.shared.Cache.Fits(len(o.reply)):
+		return stats.ReplyTooLarge
+	}
+	return o.skip.Reason()
+}

@@ -1,0 +1,84 @@
+package cache
+
+import (
+	"sync/atomic"
+
+	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/stats"
+)
+
+// These questions are for samples and verification, and are never asked on the way to a reply.
+
+// Find says what the cache holds for a read. With a Variant of 0, any reply about the key will do.
+func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
+	if c.items == nil {
+		return stats.FoundRoom
+	}
+	if it := c.items.Peek(q.Key); it != nil {
+		e := &it.Value.first
+		if q.Variant != 0 {
+			e = it.Value.find(q, c.seed)
+		}
+		switch {
+		case e == nil:
+			return stats.FoundOtherReplies
+		case now < e.expires && !c.voids(e.source, e.begun):
+			return stats.FoundReply
+		}
+		return stats.FoundRoom
+	}
+	// Writes and expiries keep a cache that evicts a little below its limits.
+	limits := c.Settings()
+	if c.items.Len() >= limits.Size-limits.Size/10 || c.items.Bytes() >= limits.MaxMemory-limits.MaxMemory/10 {
+		return stats.FoundNoRoom
+	}
+	return stats.FoundRoom
+}
+
+// Notice makes the next hit on each of a key's entries a Noted one.
+func (c *Cache) Notice(key []byte) {
+	const mostEntries = 1024
+	if c.items == nil {
+		return
+	}
+	if it, seen := c.items.Peek(key), 0; it != nil {
+		it.Value.all(func(e *entry) bool {
+			if u := atomic.LoadUint32(&e.use); use(u)&^tickBits == 0 {
+				atomic.CompareAndSwapUint32(&e.use, u, u|1) // one more hit to count
+			}
+			seen++
+			return seen < mostEntries
+		})
+	}
+}
+
+// Expiry returns when the entry for a read ends, or else when one would that is stored now.
+func (c *Cache) Expiry(key []byte, now clock.Time) (expires clock.Time, stored bool) {
+	if c.items != nil {
+		if it := c.items.Peek(key); it != nil && now < it.Value.first.expires {
+			return it.Value.first.expires, true
+		}
+	}
+	if ttl := c.Settings().TTL; ttl > 0 {
+		return now + min(ttl, forever-now), false
+	}
+	return forever, false
+}
+
+// Newest returns when the latest entry of the keys was stored. tracked is false if a key has no
+// entry, or has one that Redis does not watch.
+func (c *Cache) Newest(keys [][]byte) (stored clock.Time, tracked bool) {
+	if c.items == nil {
+		return 0, false
+	}
+	for _, key := range keys {
+		it := c.items.Peek(key)
+		if it == nil || !it.Value.all(func(e *entry) bool {
+			stored = max(stored, e.filled())
+			return e.source.Proven() != forever
+		}) {
+			return 0, false
+		}
+	}
+	return stored, len(keys) > 0
+}

@@ -1,0 +1,148 @@
+package session
+
+import (
+	"math"
+	"math/rand/v2"
+
+	"github.com/nearcache/nearcache/proxy/internal/batch"
+	"github.com/nearcache/nearcache/proxy/internal/cache"
+	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/stats"
+)
+
+// A sample of the commands feeds the hot keys, the report, the size curve and verification. Any other
+// command pays a countdown. A cacheable read also asks whether its key is awaited, unless it is a hit that the cache has not noted.
+
+// sample is a sampled read or write that may still wait for its reply.
+type sample struct {
+	stats.Sample
+	raw       []byte
+	cacheable bool
+	from, to  int // its ops in the batch
+}
+
+// serveSampled is serveCall for a command that stands for s.sampleWeight.
+func (s *session) serveSampled(c *command.Call) {
+	traffic, spec, weight := s.host.Traffic, c.Spec, s.sampleWeight
+	s.sampleIn, s.sampleWeight = traffic.Next()
+	s.sampleIn++ // serveCall counts this command again
+	s.keys = spec.Keys(s.keys[:0], c.Args)
+	write := spec.Effect != command.NoEffect && (len(s.keys) > 0 || spec.Script)
+	read := spec.Pure && (len(s.keys) > 0 || spec.Verb == command.Scan || spec.Spread == command.AllConcat)
+	if !write && !read {
+		traffic.Name(nil, weight)
+		s.serveCall(c)
+		return
+	}
+	traffic.Name(s.keys, weight)
+	one := sample{raw: c.Raw, cacheable: s.usesCache(c) && len(s.keys) > 0}
+	one.Command, one.Weight, one.Write, one.Bytes, one.Reason = spec.Name, weight, write, len(c.Raw), s.whyUncached(c)
+	keys := 1
+	if one.cacheable { // each of its keys is a read of the cache
+		keys = len(s.keys)
+	}
+	if len(s.keys) > 0 {
+		one.Key = s.keys[rand.IntN(keys)]
+	}
+	if one.cacheable {
+		s.host.Cache.Sample(one.Key, weight, s.batch.Now())
+	}
+
+	s.opsBefore = s.batch.Len()
+	hits, out := s.Tally.Hits, len(s.out)
+	s.serveCall(c)
+	if one.cacheable {
+		traffic.Follow(one.Key, weight*keys, s.moment(), s.batch.Settings.Size)
+	}
+	if s.batch.Empty() {
+		one.Hit = one.cacheable && s.Tally.Hits > hits
+		reply := s.out[min(out, len(s.out)):]
+		one.Bytes += len(reply)
+		s.count(&one, reply)
+		return
+	}
+	one.to = s.batch.Len()
+	one.from = min(s.opsBefore, one.to-1) // a repeated read shares the op before it
+	s.samples = append(s.samples, one)
+}
+
+// whyUncached returns what keeps a read from the cache before that is asked, or else stats.KeyNew.
+func (s *session) whyUncached(c *command.Call) stats.Reason {
+	switch {
+	case s.usesCache(c):
+		return stats.KeyNew
+	case c.Spec.Class != command.Cacheable || len(c.Raw) >= largeCommand:
+		return stats.NeverCached
+	case s.tx != nil:
+		return stats.InTransaction
+	}
+	return stats.ClientHasState
+}
+
+// countSamples completes the samples with what became of their ops.
+func (s *session) countSamples(ops []batch.Op) {
+	for i := range s.samples {
+		one := &s.samples[i]
+		one.Hit = one.cacheable
+		for at := one.from; at < one.to; at++ {
+			o := &ops[at]
+			one.Bytes += o.ReplySize()
+			one.Hit = one.Hit && o.Hit()
+			if one.cacheable && !o.Hit() {
+				one.Reason = max(one.Reason, s.batch.WhyMissed(o))
+			}
+		}
+		var reply []byte
+		if o := &ops[one.from]; one.Hit && one.to == one.from+1 && !o.Shadowed() && o.ReplySize() <= maxCheckedReply {
+			reply = o.Reply()
+		}
+		s.count(one, reply)
+	}
+	s.dropSamples()
+}
+
+func (s *session) dropSamples() {
+	s.opsBefore = 0
+	clear(s.samples)
+	s.samples = s.samples[:0]
+}
+
+// count records a sample. reply is that of a hit, if the cache gave it.
+func (s *session) count(one *sample, reply []byte) {
+	if one.cacheable {
+		one.Expires, one.Stored = s.host.Cache.Expiry(one.Key, s.batch.Now())
+		if s.host.Traffic.Awaits(one.Key) {
+			s.host.Cache.Notice(one.Key)
+		}
+	}
+	if one.Hit {
+		s.verify(one.raw, reply, one.Weight)
+		if s.batch.AfterScript() {
+			one.Reason = stats.AfterScript
+		}
+	}
+	s.host.Traffic.Count(&one.Sample)
+}
+
+func (s *session) moment() stats.Moment {
+	return stats.Moment{Time: s.batch.Now(), Reads: s.host.Traffic.Counters.Reads() + s.Tally.Reads}
+}
+
+// reread says what a read finds, if its key is awaited.
+func (s *session) reread(c *command.Call, q *cache.Query) {
+	if !s.Checks && s.host.Traffic.Awaits(q.Key) {
+		s.host.Traffic.Reread(c.Spec.Name, q.Key, s.host.Cache.Find(q, s.batch.Now()), s.moment())
+	}
+}
+
+// rereadEach is reread for a read of several keys.
+func (s *session) rereadEach(c *command.Call, keys [][]byte) {
+	var q cache.Query
+	for _, q.Key = range keys {
+		s.Tally.Reads++
+		s.reread(c, &q)
+	}
+}
+
+// unsampled is the countdown of a session that serves no client.
+const unsampled = math.MaxInt
