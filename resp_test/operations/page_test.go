@@ -21,6 +21,13 @@ func TestTheStatusPageInChromium(t *testing.T) {
 	heatKey(c, markup, 4)
 	heatKey(c, "binary\xff", 2)
 
+	// The page is to show what happened before it was opened.
+	web := proxy.HTTP()
+	testkit.Eventually(t, "the history has a few seconds", func() bool {
+		c.Pipeline("GET k", "GET k", "GET k", "GET k", "GET k")
+		return strings.Count(web.Get("/status/history").Body, "uptimeSeconds") >= 7
+	})
+
 	origin := "http://" + proxy.HTTPAddr + "/"
 	page := testkit.OpenBrowser(t, origin)
 	shows := func(selector, text string) {
@@ -32,6 +39,14 @@ func TestTheStatusPageInChromium(t *testing.T) {
 	}
 
 	shows("#healthy strong", "Yes")
+	assert.Equal(t, "true", page.Eval(`[...document.querySelector("polyline.here").points].some((p) => p.y < 100)`), "the burst is plotted")
+	assert.Equal(t, "6", page.Eval(`document.querySelectorAll("#plot-sizes circle").length`))
+	assert.Contains(t, page.Text("#plot-sizes"), "100K (now)")
+	assert.Regexp(t, `^\d+$`, page.Text("#verified"))
+	for _, width := range []int{900, 1200} {
+		page.Screenshot(width, 800)
+		assert.Equal(t, "true", page.Eval(`((box) => box.scrollWidth <= box.clientWidth)(document.querySelector("#nodes").closest(".scroll"))`), width)
+	}
 	testkit.Eventually(t, "hits are plotted", func() bool {
 		c.Pipeline("GET k", "GET k", "GET k", "GET k", "GET k")
 		return strings.HasPrefix(page.Text("#helping strong"), "Yes") &&
@@ -47,12 +62,16 @@ func TestTheStatusPageInChromium(t *testing.T) {
 	// Key names need a login, and stay text.
 	shows("#hot-note", "who may run SCAN")
 	assert.Empty(t, page.Text("#hot-keys"))
+	assert.Empty(t, page.Text("#report"))
 	logIn("wrong")
 	shows("#hot-note", "Redis refused")
 	logIn("sesame")
 	shows("#hot-keys", markup)
 	shows("#hot-keys", `binary\xff`)
-	assert.Equal(t, "0", page.Eval(`document.querySelectorAll("#hot-keys code *, img").length`))
+	shows("#report", "GET")
+	heatKey(c, "<b>bold:1", 2)
+	shows("#report", "<b>bold:*")
+	assert.Equal(t, "0", page.Eval(`document.querySelectorAll("code *, img").length`))
 	assert.Equal(t, "nearcache", page.Eval(`document.title`))
 
 	for _, loaded := range strings.Fields(page.Eval(`performance.getEntriesByType("resource").map((r) => r.name).join(" ")`)) {
@@ -62,6 +81,7 @@ func TestTheStatusPageInChromium(t *testing.T) {
 
 	redis.Kill()
 	shows("#healthy strong", "Redis is down")
+	shows("#plot-commands", "node down")
 	proxy.Kill()
 	shows("#healthy strong", "nearcache does not answer")
 	assert.Empty(t, page.Problems)
@@ -78,6 +98,7 @@ func assertPageVerdicts(t *testing.T, page *testkit.Browser) {
 		{"helping", `now.misses += 9; now.forwarded += 9; now.uncached.budget += 9`, "Raise --tracking-budget"},
 		{"helping", `now.misses += 9; now.forwarded += 9; now.uncached.unprofitable += 9`, "worth caching"},
 		{"helping", `now.forwarded += 9`, "No cacheable reads"},
+		{"helping", `now.shadowHits += 6; now.misses += 10; now.forwarded += 10`, "In shadow: it would answer 60%"},
 		{"helping", `now.maxEntries = 0`, "the cache is off"},
 		{"helping", `now.nodes[0].tracking = "refused"`, "--consistency ttl"},
 		{"healthy", `now.draining = true`, "warn,Shutting down"},
@@ -85,6 +106,7 @@ func assertPageVerdicts(t *testing.T, page *testkit.Browser) {
 		{"healthy", `now.nodes.push({addr: "second", up: false})`, "bad,Partly: a node is down,No answer from second."},
 		{"healthy", `now.nodes[0].tracking = "lost"`, "warn,Needs a look,The invalidation link"},
 		{"healthy", `now.nodes[0].errors++`, "warn,Needs a look,A connection"},
+		{"healthy", `now.verifyMismatches++`, "warn,Needs a look,1 of the verified hits"},
 		{"healthy", `now.rejectedClients++`, "raise --max-clients"},
 	} {
 		assert.Contains(t, page.Eval(fmt.Sprintf(`await (async () => {

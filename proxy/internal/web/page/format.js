@@ -2,7 +2,7 @@
 
 const compact = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
-export const count = (n) => compact.format(n < 100 ? Math.round(n * 10) / 10 : n);
+export const count = (n, decimals = 1) => compact.format(n < 100 ? Number(n.toFixed(decimals)) : n);
 
 // Rounds down, so that 100% means all.
 export const percent = (share) => `${Math.floor(share * 1000) / 10}%`;

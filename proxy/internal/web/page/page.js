@@ -1,30 +1,20 @@
 // Polls the proxy and fills in the page. Whatever comes from the proxy is set as text, never as HTML:
 // anyone who can read through Redis can choose a key's name.
 
+import { byId, element, fill, get } from "./dom.js";
 import { bytes, count, duration, milliseconds, percent } from "./format.js";
-import { plot, plotSeconds, roundUp } from "./plot.js";
+import { pollKeys } from "./keys.js";
+import { plotSizes, plotTime, roundUp } from "./plot.js";
 import { healthy, helping } from "./verdict.js";
 
 const pollMilliseconds = 1000;
-const patienceMilliseconds = 8000;
+const plotSeconds = [60, 180, 360, 900]; // the shortest of these that holds the history
 const verdictSeconds = 10;
+const longestGapSeconds = 3;
 
-let samples = []; // the statuses of the last plotSeconds, oldest first
-let authorization = ""; // for the hot keys; kept nowhere but here
-
-const byId = (id) => document.getElementById(id);
-
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...children);
-  return node;
-}
-
-function fill(bar, share) {
-  bar.style.width = `${share > 0 ? Math.min(100, Math.max(1, 100 * share)) : 0}%`;
-  return bar;
-}
+// Both oldest first. The proxy's own history fills them at the start, and after any gap.
+let points = [];
+let recent = [];
 
 function showVerdict(id, [tone, answer, reason]) {
   byId(id).className = `verdict ${tone}`;
@@ -32,23 +22,52 @@ function showVerdict(id, [tone, answer, reason]) {
   byId(id).querySelector("p").textContent = reason;
 }
 
-function showPlots(now) {
-  const here = [], forwarded = [], ratio = [];
-  for (let i = 1; i < samples.length; i++) {
-    const rise = (field) => samples[i][field] - samples[i - 1][field];
-    const age = now.uptimeSeconds - samples[i].uptimeSeconds;
-    here.push({ age, value: rise("hits") / rise("uptimeSeconds") });
-    forwarded.push({ age, value: rise("forwarded") / rise("uptimeSeconds") });
-    ratio.push({ age, value: rise("hits") / (rise("hits") + rise("misses")) });
+// series returns a value for each step of so many points, which it makes from the rise of some counters.
+function series(now, step, value) {
+  const all = [];
+  for (let i = points.length - 1; i > 0; i -= step) {
+    const rise = (field) => points[i][field] - points[Math.max(0, i - step)][field];
+    all.push({ age: now.uptimeSeconds - points[i].uptimeSeconds, value: value(rise, points[i]) });
   }
-  const peak = Math.max(0, ...[...here, ...forwarded].map((point) => point.value).filter(Number.isFinite));
-  plot(byId("plot-commands"), { here, forwarded }, roundUp(peak), count);
-  plot(byId("plot-ratio"), { ratio }, 1, percent);
+  return all.reverse();
+}
 
-  const latest = (points, format) => (Number.isFinite(points.at(-1)?.value) ? format(points.at(-1).value) : "–");
-  byId("rate-here").textContent = latest(here, count);
-  byId("rate-forwarded").textContent = latest(forwarded, count);
-  byId("ratio").textContent = latest(ratio, percent);
+function showPlots(now) {
+  const seconds = plotSeconds.find((length) => length >= now.uptimeSeconds - points[0].uptimeSeconds) ?? plotSeconds.at(-1);
+  const time = { seconds, outages: series(now, 1, (_, point) => point.nodesDown || NaN) };
+  const step = Math.ceil(seconds / 300);
+  const quotient = (field, by, scale = 1) => series(now, step, (rise) => (scale * rise(field)) / rise(by));
+  const rate = (field) => quotient(field, "uptimeSeconds");
+  const share = (field) => series(now, step, (rise) => rise(field) / (rise("hits") + rise("misses")));
+  const top = (lines) => roundUp(Math.max(0, ...Object.values(lines).flat().map((point) => point.value).filter(Number.isFinite)));
+  const show = (id, line, format) => {
+    byId(id).textContent = Number.isFinite(line.at(-1)?.value) ? format(line.at(-1).value) : "–";
+  };
+
+  const commands = { here: rate("hits"), forwarded: rate("forwarded") };
+  plotTime(byId("plot-commands"), time, commands, top(commands), count);
+  show("rate-here", commands.here, count);
+  show("rate-forwarded", commands.forwarded, count);
+
+  const shadow = share("shadowHits").map(({ age, value }) => ({ age, value: value || NaN }));
+  const ratios = { ratio: share("hits"), shadow };
+  plotTime(byId("plot-ratio"), time, ratios, 1, percent);
+  show("ratio", ratios.ratio, percent);
+  show("shadow-ratio", shadow, percent);
+  byId("shadow-legend").hidden = now.shadowHits === points[0].shadowHits;
+
+  const microseconds = (value) => milliseconds(value / 1e6);
+  const waits = { trip: quotient("roundTripSeconds", "roundTrips", 1e6), delay: quotient("invalidationDelaySeconds", "invalidationDelays", 1e6) };
+  plotTime(byId("plot-waits"), time, waits, top(waits), (value) => `${count(value / 1000, 2)} ms`);
+  show("trip", waits.trip, microseconds);
+  show("delay", waits.delay, microseconds);
+
+  const checks = { verified: rate("verified"), mismatches: rate("verifyMismatches") };
+  plotTime(byId("plot-verified"), time, checks, top(checks), count);
+  byId("verified").textContent = count(now.verified);
+  byId("mismatches").textContent = count(now.verifyMismatches);
+
+  plotSizes(byId("plot-sizes"), now.sizeCurve, now.maxEntries);
 }
 
 function showCapacity(now) {
@@ -86,91 +105,61 @@ function showNodes(now, before) {
   const state = (text, tone) => element("td", "", element("span", `state ${tone}`, text));
   byId("nodes").replaceChildren(...now.nodes.map((node) => {
     const earlier = before.nodes.find((other) => other.addr === node.addr) ?? node;
-    const trips = node.roundTrips - earlier.roundTrips;
-    const roundTrip = trips > 0 ? milliseconds((node.roundTripSeconds - earlier.roundTripSeconds) / trips) : "–";
+    const mean = (seconds, times) =>
+      (node[times] > earlier[times] ? milliseconds((node[seconds] - earlier[seconds]) / (node[times] - earlier[times])) : "–");
     return element("tr", "",
       element("td", "", element("code", "", node.addr)),
       node.up ? state("up", "good") : state("down", "bad"),
       state(node.tracking, { on: "good", refused: "warn", lost: "bad" }[node.tracking] ?? ""),
-      element("td", "number", roundTrip),
+      element("td", "number", mean("roundTripSeconds", "roundTrips")),
+      element("td", "number", mean("invalidationDelaySeconds", "invalidationDelays")),
       element("td", "number", count(node.lanes + node.dedicated)),
       element("td", "number", count(node.errors)));
   }));
 }
 
-function showHotKeys(keys, note) {
-  byId("hot-note").textContent = note;
-  byId("hot-keys").replaceChildren(...keys.map(({ key, reads }) => {
-    const name = element("code", "", key);
-    name.title = key;
-    const bar = element("div", "bar", fill(element("i", ""), reads / keys[0].reads));
-    return element("li", "", name, bar, element("b", "", count(reads)));
-  }));
+async function load(path) {
+  const response = await get(path);
+  if (!response.ok) throw new Error(response.statusText);
+  return response.json();
+}
+
+// advance returns the present status, and brings the history up to it.
+async function advance() {
+  const now = await load("status");
+  const age = (point) => now.uptimeSeconds - point.uptimeSeconds;
+  // A point from the future is that of a process before a restart. A browser seldom polls for a hidden tab.
+  const gap = points.length > 0 ? age(points.at(-1)) : Infinity;
+  if (gap < 0 || gap > longestGapSeconds) ({ points, recent } = await load("status/history"));
+  // A step of a few milliseconds would make a wild rate.
+  const within = (seconds) => (point) => age(point) > 0.5 && age(point) <= seconds;
+  points = [...points.filter(within(plotSeconds.at(-1))), now];
+  recent = [...recent.filter(within(verdictSeconds)), now];
+  return now;
 }
 
 async function pollStatus() {
   let now;
   try {
-    const response = await fetch("status", { signal: AbortSignal.timeout(patienceMilliseconds) });
-    if (!response.ok) throw new Error(response.statusText);
-    now = await response.json();
+    now = await advance();
   } catch {
     document.body.className = "offline";
     showVerdict("helping", ["", "Unknown", ""]);
     showVerdict("healthy", ["bad", "No: nearcache does not answer", "The figures below are old. This page keeps trying."]);
-    samples = []; // it may come back as a new process, with new counters
+    points = []; // it may come back as a new process, with new counters
     return;
   }
-  // A sample from the future is that of a process before a restart.
-  const age = (sample) => now.uptimeSeconds - sample.uptimeSeconds;
-  if (samples.some((sample) => age(sample) < 0)) samples = [];
-  samples = [...samples.filter((sample) => age(sample) <= plotSeconds), now];
-  const before = samples.find((sample) => age(sample) <= verdictSeconds);
-
+  const before = recent[0];
   document.body.className = "";
   byId("about").textContent =
     [now.version, `topology ${now.topology}`, `consistency ${now.consistency}`, `up ${duration(now.uptimeSeconds)}`].join(" · ");
   showVerdict("helping", helping(now, before));
-  showVerdict("healthy", healthy(now, before));
+  showVerdict("healthy", healthy(now, before, points[0]));
   showPlots(now);
   showCapacity(now);
   showCosts(now);
   showNodes(now, before);
 }
-
-async function pollHotKeys() {
-  // A refused login is not tried again, or it would fill Redis's ACL log.
-  if (!byId("login").hidden) return;
-  try {
-    // With "omit", a 401 comes to us in place of opening the browser's own dialog.
-    const response = await fetch("status/hotkeys", {
-      credentials: "omit",
-      headers: authorization ? { Authorization: authorization } : {},
-      signal: AbortSignal.timeout(patienceMilliseconds),
-    });
-    const body = await response.json();
-    if (response.ok) {
-      showHotKeys(body, body.length === 0 ? "No reads have been sampled lately." : "");
-    } else if (response.status === 401 || response.status === 403) {
-      const refused = authorization ? "Redis refused that. " : "";
-      showHotKeys([], `${refused}Key names are shown to Redis users who may run SCAN.`);
-      byId("login").hidden = false;
-    } else {
-      showHotKeys([], body.details ?? "Not available while Redis fails.");
-    }
-  } catch {
-    showHotKeys([], "Not available.");
-  }
-}
-
-byId("login").addEventListener("submit", (event) => {
-  event.preventDefault();
-  const utf8 = new TextEncoder().encode(`${byId("user").value}:${byId("password").value}`);
-  authorization = `Basic ${btoa(String.fromCharCode(...utf8))}`;
-  byId("password").value = "";
-  byId("login").hidden = true;
-  showHotKeys([], "Logging in…");
-});
 
 async function repeat(poll) {
   try {
@@ -181,4 +170,4 @@ async function repeat(poll) {
 }
 
 repeat(pollStatus);
-repeat(pollHotKeys);
+repeat(pollKeys);

@@ -8,7 +8,8 @@ export function helping(now, before) {
   if (now.nodes.length > 0 && now.nodes.every((node) => node.tracking === "refused")) {
     return ["warn", "No: nothing is cached", "Redis refuses tracking. Allow it, or use --consistency ttl."];
   }
-  if (now === before) return ["", "Measuring", ""];
+  // In its first second, a proxy has only its start to compare with.
+  if (now === before) before = { hits: 0, shadowHits: 0, misses: 0, forwarded: 0, removals: { size: 0, memory: 0 }, uncached: {} };
 
   const hits = now.hits - before.hits;
   const misses = now.misses - before.misses;
@@ -16,6 +17,10 @@ export function helping(now, before) {
   const sinceStart = `${count(now.hits)} reads answered here since the start.`;
   if (hits + misses === 0) return ["", "No cacheable reads just now", sinceStart];
 
+  const shadowHits = now.shadowHits - before.shadowHits;
+  if (hits === 0 && shadowHits > 0) {
+    return ["", `In shadow: it would answer ${percent(shadowHits / commands)}`, "Redis answers every read until you set --caching on."];
+  }
   const share = hits / commands;
   const answered = `${percent(share)} answered here`;
   if (share >= 0.5) return ["good", `Yes: ${answered}`, `Those commands never reach Redis. ${count(now.hits)} hits since the start.`];
@@ -23,8 +28,8 @@ export function helping(now, before) {
   // A full cache is no fault by itself. It is one when the misses push other keys out.
   const evictions = (status) => status.removals.size + status.removals.memory;
   const tooSmall = evictions(now) - evictions(before) >= misses / 2;
-  const mostly = (cause) => now.uncached[cause] - before.uncached[cause] >= misses / 2;
-  let reason = "Most reads miss: their keys are new, changed or expired, or a write follows them in their pipeline.";
+  const mostly = (cause) => now.uncached[cause] - (before.uncached[cause] ?? 0) >= misses / 2;
+  let reason = "Most reads miss: their keys are new, changed or expired, and the report below says which.";
   if (hits > misses) reason = "Most reads hit, but much of the traffic is writes and other commands that need Redis.";
   else if (mostly("budget")) reason = "Most reads miss, and Redis may track no more keys. Raise --tracking-budget.";
   else if (mostly("unprofitable")) reason = "Most reads are of keys that are not read again soon enough to be worth caching.";
@@ -32,7 +37,8 @@ export function helping(now, before) {
   return share >= 0.1 ? ["good", `Partly: ${answered}`, reason] : ["warn", `Hardly: ${answered}`, reason];
 }
 
-export function healthy(now, before) {
+// first is the oldest point of the plots.
+export function healthy(now, before, first = before) {
   const where = (test) => now.nodes.filter(test).map((node) => node.addr).join(", ");
   const errors = (status) => status.nodes.reduce((sum, node) => sum + node.errors, 0);
 
@@ -43,6 +49,8 @@ export function healthy(now, before) {
   if (down) return ["bad", "Partly: a node is down", `No answer from ${down}. Keys on the other nodes are served.`];
 
   const problems = [];
+  const wrong = now.verifyMismatches - first.verifyMismatches;
+  if (wrong > 0) problems.push(`${count(wrong)} of the verified hits differed from Redis. The log names the keys.`);
   const lost = where((node) => node.tracking === "lost");
   if (lost) problems.push(`The invalidation link to ${lost} is lost, so its reads go to Redis.`);
   const refused = where((node) => node.tracking === "refused");
