@@ -64,10 +64,14 @@ func (c *Cache) PlanRefill(r *Refill, h *Hot, identity uint64, joint func(Varian
 			continue
 		}
 		own := oneHit
-		if len(r.Reads) > 0 && joint(read.Variant) {
+		if joint(read.Variant) {
 			own = 1
 		}
-		read.credit, price = max(0, read.credit-own), price+own
+		read.credit = max(0, read.credit-own)
+		if len(r.Reads) == 0 { // the key pays for a shared command, not whichever read comes first
+			own = oneHit
+		}
+		price += own
 		r.Reads = append(r.Reads, RefillRead{Read: read})
 	}
 	h.credit = max(-savedRefills*price, h.credit-price)
