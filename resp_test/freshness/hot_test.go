@@ -173,6 +173,24 @@ func TestAWriteFromElsewhereIsNeverTakenForOurOwn(t *testing.T) {
 		writer.Read()
 		assert.Equal(t, testkit.Bulk("theirs+ours"), s.Client.Do("GET", "k"))
 	})
+	t.Run("in the middle of the refill", func(t *testing.T) {
+		t.Parallel()
+		s := hotScene(t)
+		s.Relay.SplitBefore("get", "k")
+		gate := s.Relay.Hold(testkit.ToRedis, func(sent string) bool {
+			_, sinceWrite, _ := strings.Cut(sent, testkit.Encode("SET", "k", "ours"))
+			return testkit.Sent("get", "k")(sinceWrite)
+		})
+		s.Client.Send("SET", "k", "ours")
+		gate.WaitCaught()
+		scene.UntilReply(t, s.Direct, testkit.Bulk("ours"), "GET", "k")
+		s.Direct.OK("SET", "k", "theirs") // which ends the tracking that the refill has just begun
+		gate.Release()
+		s.Client.Read()
+		s.Direct.OK("SET", "k", "unreported")
+		s.Settle()
+		assert.Equal(t, testkit.Bulk("unreported"), s.Client.Do("GET", "k"))
+	})
 	t.Run("behind the refill", func(t *testing.T) {
 		t.Parallel()
 		s := hotScene(t)

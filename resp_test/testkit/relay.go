@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"bytes"
 	"net"
 	"slices"
 	"strings"
@@ -58,6 +59,7 @@ type Relay struct {
 	listener net.Listener
 	running  sync.WaitGroup
 	moves    atomic.Int64 // grows whenever a chunk is read or written, unless it belongs to a witness
+	split    atomic.Pointer[[]byte]
 
 	mu       sync.Mutex // guards what follows, and the mutable fields of every relayed and Gate
 	changed  *sync.Cond // a gate has opened or a connection has been cut
@@ -116,12 +118,18 @@ func (r *Relay) pump(c *relayed, direction Direction, from, to net.Conn) {
 	buf := make([]byte, 32<<10)
 	for {
 		n, err := from.Read(buf)
-		isWitness := r.pass(c, direction, buf[:n])
+		chunk := buf[:n]
+		if at := r.splitPoint(chunk); at > 0 {
+			r.pass(c, direction, chunk[:at])
+			_, _ = to.Write(chunk[:at])
+			chunk = chunk[at:]
+		}
+		isWitness := r.pass(c, direction, chunk)
 		if err != nil {
 			break
 		}
 		// If this fails, the opposite pump finds the same connection closed and ends both.
-		_, _ = to.Write(r.announce(buf[:n]))
+		_, _ = to.Write(r.announce(chunk))
 		if !isWitness {
 			r.moves.Add(1)
 		}
@@ -129,6 +137,16 @@ func (r *Relay) pump(c *relayed, direction Direction, from, to net.Conn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.closeLocked(c)
+}
+
+// SplitBefore makes the relay pass on what comes before a command apart from the rest, so that a gate can stand between them.
+func (r *Relay) SplitBefore(command ...string) { r.split.Store(new([]byte(Encode(command...)))) }
+
+func (r *Relay) splitPoint(chunk []byte) int {
+	if command := r.split.Load(); command != nil {
+		return bytes.Index(chunk, *command)
+	}
+	return 0
 }
 
 // pass records a chunk and returns once no gate holds it.
