@@ -47,7 +47,7 @@ type Cache struct {
 	suspended atomic.Int32 // commands under way that may change everything
 	litter    chan struct{}
 
-	slots     [slotCount]slot
+	slots     *[slotCount]slot
 	locks     [lockCount]sync.Mutex // each guards some slots, and changes to their keys' items
 	unpinned  [lockCount]sync.Cond
 	removals  [len(causeNames)]atomic.Uint64
@@ -60,7 +60,7 @@ type Cache struct {
 // New returns an empty cache. With a Size of 0 it stays empty.
 func New(live *settings.Live) (*Cache, error) {
 	opts := live.Load()
-	c := &Cache{OnChange: func([]byte) {}, settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1)}
+	c := &Cache{OnChange: func([]byte) {}, settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1), slots: new([slotCount]slot)}
 	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]

@@ -13,7 +13,7 @@ const (
 )
 
 // slot is what is under way for the keys whose hash leads to it. It is guarded by one of Cache.locks,
-// and its atomic fields can be read without that.
+// and its atomic fields can be read without that. It fills one line of the processor's cache.
 type slot struct {
 	writes  atomic.Int32 // held and ordered ones
 	pins    atomic.Int32
@@ -21,9 +21,52 @@ type slot struct {
 	// The misses of one key since its last write; another key takes the count over.
 	misses  uint16
 	missTag uint32
-	holds   []uint64 // the hash of each held key
+	holds   holds
 	fills   *Fill
 	hot     atomic.Pointer[Hot]
+}
+
+// holds has the hash of each held key. Most slots have one at most, which takes no memory of its own.
+// The benchmark "set-pipelined" shows what that earns.
+type holds struct {
+	first uint64 // a hash with its lowest bit set, or 0; the slot tells that bit
+	more  []uint64
+}
+
+// keptHolds is the most room for holds that an idle slot keeps.
+const keptHolds = 8
+
+func (h *holds) add(hash uint64) {
+	if h.first == 0 {
+		h.first = hash | 1
+	} else {
+		h.more = append(h.more, hash)
+	}
+}
+
+func (h *holds) remove(hash uint64) {
+	if h.first == hash|1 {
+		h.first = 0
+		return
+	}
+	last := len(h.more) - 1
+	h.more[slices.Index(h.more, hash)] = h.more[last]
+	h.more = h.more[:last]
+	if last == 0 && cap(h.more) > keptHolds {
+		h.more = nil
+	}
+}
+
+func (h *holds) count(hash uint64) (count int) {
+	if h.first == hash|1 {
+		count++
+	}
+	for _, held := range h.more {
+		if held == hash {
+			count++
+		}
+	}
+	return count
 }
 
 func (c *Cache) locate(key []byte) (hash uint64, s *slot, mu *sync.Mutex) {
@@ -38,7 +81,7 @@ func (c *Cache) slotOf(hash uint64) (*slot, *sync.Mutex) {
 
 // held needs the slot's lock.
 func (c *Cache) held(s *slot, hash uint64) bool {
-	return c.suspended.Load() > 0 || slices.Contains(s.holds, hash)
+	return c.suspended.Load() > 0 || s.holds.count(hash) > 0
 }
 
 // changing reports whether any write to a key is under way. It needs the slot's lock.
@@ -47,12 +90,8 @@ func (c *Cache) changing(s *slot, hash uint64) bool {
 }
 
 // writesTo needs the slot's lock.
-func (s *slot) writesTo(hash uint64) (count int) {
-	for _, held := range s.holds {
-		if held == hash {
-			count++
-		}
-	}
+func (s *slot) writesTo(hash uint64) int {
+	count := s.holds.count(hash)
 	for h := s.hot.Load(); h != nil; h = h.next {
 		if h.hash == hash {
 			count += h.writes
@@ -88,20 +127,20 @@ func (c *Cache) BeginWrite(key []byte, w Writer) Write {
 		c.unsettled.add(h, 1)
 		return Write{hash: hash, Hot: h}
 	}
-	s.holds = append(s.holds, hash)
+	s.holds.add(hash)
 	c.dropLocked(s, hash, key, it, written)
 	c.awaitPins(s, hash, h)
 	mu.Unlock()
 	return Write{hash: hash}
 }
 
-// keptHolds is the most room for holds that an idle slot keeps.
-const keptHolds = 8
-
 // EndWrites lets their keys fill again.
 func (c *Cache) EndWrites(writes []Write) {
 	if c.items == nil {
 		return
+	}
+	for _, w := range writes { // lets the waits for memory overlap, which the locks below would not
+		c.slots[w.hash%slotCount].writes.Load()
 	}
 	for _, w := range writes {
 		if w.Hot != nil {
@@ -112,19 +151,10 @@ func (c *Cache) EndWrites(writes []Write) {
 		if w.Hot != nil {
 			w.Hot.writes--
 		} else {
-			s.release(w.hash)
+			s.holds.remove(w.hash)
 		}
 		s.writes.Add(-1)
 		mu.Unlock()
-	}
-}
-
-func (s *slot) release(hash uint64) {
-	last := len(s.holds) - 1
-	s.holds[slices.Index(s.holds, hash)] = s.holds[last]
-	s.holds = s.holds[:last]
-	if last == 0 && cap(s.holds) > keptHolds {
-		s.holds = nil
 	}
 }
 
