@@ -67,7 +67,7 @@ func TestTheCacheFillsToItsSizeAndNoFurther(t *testing.T) {
 			s := scene.New(t, "--size", strconv.Itoa(size))
 			s.Client.Pipeline(scene.GetEach("first", size)...)
 			s.Client.Pipeline(scene.GetEach("first", size)...)
-			assert.Equal(t, size, s.Redis.Calls("get"), "a key was evicted before the cache was full")
+			assert.Equal(t, size, s.Proxy.Stat("hits"), "a key was evicted before the cache was full")
 
 			s.Client.Pipeline(scene.GetEach("second", size)...)
 			assert.Equal(t, size, s.Proxy.Stat("entries"))
