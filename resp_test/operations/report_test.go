@@ -131,6 +131,25 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 	}
 }
 
+// Such keys are soon not filled, and Redis then no longer reports their changes.
+func TestKeysThatChangeElsewhereBeforeEachReadAreNotBlamedOnTheSize(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t, "--size", "1100")
+	s.Client.Pipeline(scene.GetEach("filler", 1100)...)
+	writes := make([]string, 20)
+	for i := range writes {
+		writes[i] = fmt.Sprint("INCR board:", i)
+	}
+	reads := strings.Split(strings.ReplaceAll(strings.Join(writes, ","), "INCR", "GET"), ",")
+	for range 400 {
+		s.Direct.Pipeline(writes...)
+		s.Client.Pipeline(reads...)
+	}
+	require.Greater(t, s.Proxy.Stat("uncached_unprofitable"), 1000)
+	assert.Contains(t, report(t, s.Client)["board:*"]["advice"], "--cache-rule 'board:* consistency=ttl")
+	assert.Less(t, sizeCurve(t, s.Proxy)[8800], 0.05+float64(s.Proxy.Stat("hits"))/8000)
+}
+
 func TestHotKeysSeesWritesAndReadsThatAreNotCached(t *testing.T) {
 	t.Parallel()
 	c := scene.New(t).Client

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"hash/maphash"
 	"sync/atomic"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -12,27 +13,27 @@ import (
 // Find says what the cache holds for a read. With a Variant of 0, any reply about the key will do.
 func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
 	if c.items == nil {
-		return stats.FoundRoom
+		return stats.Found{}
 	}
-	if it := c.items.Peek(q.Key); it != nil {
-		e := &it.Value.first
-		if q.Variant != 0 {
-			e = it.Value.find(q, c.seed)
-		}
-		switch {
-		case e == nil:
-			return stats.FoundOtherReplies
-		case now < e.expires && !c.voids(e.source, e.begun):
-			return stats.FoundReply
-		}
-		return stats.FoundRoom
-	}
-	// Writes and expiries keep a cache that evicts a little below its limits.
 	limits := c.Settings()
-	if c.items.Len() >= limits.Size-limits.Size/10 || c.items.Bytes() >= limits.MaxMemory-limits.MaxMemory/10 {
-		return stats.FoundNoRoom
+	found := stats.Found{Room: limits.Size}
+	// Writes and expiries keep a cache that evicts a little below its limits.
+	if c.items.Bytes() >= limits.MaxMemory-limits.MaxMemory/10 {
+		found.Room = c.items.Len()
 	}
-	return stats.FoundRoom
+	it := c.items.Peek(q.Key)
+	if it == nil {
+		found.Full = c.items.Len() >= found.Room-found.Room/10
+		found.Changing = c.judge.Distrusts(maphash.Bytes(c.seed, q.Key))
+		return found
+	}
+	e := &it.Value.first
+	if q.Variant != 0 {
+		e = it.Value.find(q, c.seed)
+	}
+	found.OtherReplies = e == nil
+	found.Reply = e != nil && now < e.expires && !c.voids(e.source, e.begun)
+	return found
 }
 
 // Notice makes the next hit on each of a key's entries a Noted one.

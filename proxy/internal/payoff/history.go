@@ -49,16 +49,22 @@ func (h history) cell(hash uint64) *atomic.Uint32 { return &h[hash&uint64(len(h)
 func tagOf(hash uint64) uint32 { return uint32(hash>>32) & tagMask }
 
 func (h history) read(hash uint64) Class {
-	cell := h.cell(hash)
-	state := cell.Load()
-	if state&tagMask != tagOf(hash) {
-		state = tagOf(hash)
+	state := h.state(hash)
+	if state&runMask < maxRun {
+		h.cell(hash).Store(state + 1)
 	}
-	run := state & runMask
-	if run < maxRun {
-		cell.Store(state + 1)
+	return classOf(state)
+}
+
+func (h history) state(hash uint64) uint32 {
+	if state := h.cell(hash).Load(); state&tagMask == tagOf(hash) {
+		return state
 	}
-	return Class(state&^tagMask>>fateShift)*runClasses + Class(bits.Len32(run))
+	return tagOf(hash)
+}
+
+func classOf(state uint32) Class {
+	return Class(state&^tagMask>>fateShift)*runClasses + Class(bits.Len32(state&runMask))
 }
 
 func (h history) changed(hash uint64) {
@@ -69,3 +75,8 @@ func (h history) changed(hash uint64) {
 }
 
 func (h history) settle(hash uint64, f fate) { h.cell(hash).Store(tagOf(hash) | uint32(f)<<fateShift) }
+
+// Distrusts reports whether the fills of keys with this one's history are outdated before they have a hit.
+func (j *Judge) Distrusts(hash uint64) bool {
+	return j != nil && j.classes[classOf(j.history.state(hash))].trust.get() <= 0
+}

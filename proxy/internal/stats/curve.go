@@ -59,7 +59,8 @@ func (r *reuse) curve(size int) []SizePoint {
 	var points []SizePoint
 	for _, quarters := range []int{1, 2, 4, 8, 16, 32} {
 		if keys := size * quarters / 4; keys > 0 {
-			points = append(points, SizePoint{Size: keys, HitRatio: r.hitRatio(float64(keys))})
+			ratio, _ := r.hitRatio(float64(keys))
+			points = append(points, SizePoint{Size: keys, HitRatio: ratio})
 		}
 	}
 	return points
@@ -67,21 +68,23 @@ func (r *reuse) curve(size int) []SizePoint {
 
 // hitRatio follows the reads from age to age, as Kaplan and Meier do: one that was lost from sight counts
 // for as long as it was seen. For a size that the traffic has yet to fill, the result is a lower bound.
-func (r *reuse) hitRatio(size float64) float64 {
+// It also returns T, the age at which a cache of that size evicts.
+func (r *reuse) hitRatio(size float64) (ratio, evictionAge float64) {
 	var weight, samples [ageBuckets + 1]float64 // of those that reached each bucket
 	for i := ageBuckets - 1; i >= 0; i-- {
 		weight[i] = weight[i+1] + r[i].weights[reread] + r[i].weights[spoiled] + r[i].weights[unseen]
 		samples[i] = samples[i+1] + r[i].samples
 	}
 	waiting, held, hits := 1.0, 0.0, 0.0
-	for i := 0; samples[i] >= fewestSamples && weight[i] > 0; i++ {
+	i := 0
+	for ; samples[i] >= fewestSamples && weight[i] > 0; i++ {
 		seen := weight[i] - r[i].weights[unseen]/2
 		gained, lost := waiting*r[i].weights[reread]/seen, waiting*r[i].weights[spoiled]/seen
 		room := (waiting - (gained+lost)/2) * (bucketStart(i+1) - bucketStart(i))
 		if held+room > size {
-			return hits + gained*(size-held)/room
+			return hits + gained*(size-held)/room, bucketStart(i)
 		}
 		waiting, held, hits = waiting-gained-lost, held+room, hits+gained
 	}
-	return hits
+	return hits, bucketStart(i)
 }

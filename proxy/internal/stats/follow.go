@@ -115,15 +115,23 @@ func (t *Traffic) Changed(key []byte) {
 }
 
 // Found is what the cache holds for a read.
-type Found uint8
+type Found struct {
+	Reply        bool
+	OtherReplies bool // of its key
+	Changing     bool // keys like it change before they are read again
+	Full         bool
+	Room         int // how many keys fit
+}
 
-// What a read can find.
-const (
-	FoundReply        Found = iota
-	FoundOtherReplies       // of its key
-	FoundRoom               // nothing, in a cache that is not full
-	FoundNoRoom
-)
+// outlasts reports whether an LRU with so much room would have evicted a key of this age. It needs t.mu.
+func (t *Traffic) outlasts(age float64, room int) bool {
+	const rereadsPerEstimate = 128
+	if t.rereads%rereadsPerEstimate == 0 {
+		_, t.evictionAge = t.reuse.hitRatio(float64(room))
+	}
+	t.rereads++
+	return age >= max(t.evictionAge, float64(room))
+}
 
 // Reread records a read for which Awaits holds.
 func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
@@ -142,17 +150,19 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 	age, loss, held := f.end(now)
 	how := spoiled
 	switch {
-	case found == FoundReply:
+	case found.Reply:
 		age, loss, how = float64(int64(now.Reads-f.start.Reads)), KeyNew, reread
 	case !held, f.expires == 0: // the first read is still on its way
-	case found == FoundOtherReplies:
+	case found.OtherReplies:
 		loss = OtherArguments
-	case found == FoundNoRoom:
+	case !f.stored && found.Changing: // Redis does not report a key that was not filled
+		loss = KeyWritten
+	case f.stored && found.Full, !f.stored && t.outlasts(age, found.Room):
 		loss, how = KeyEvicted, reread
 	case f.stored:
 		loss = KeyDropped
 	default:
-		loss, how = KeyUnprofitable, reread // with more hits to pay for them, more misses fill
+		loss, how = KeyUnprofitable, reread // the room that it left has gone to another key, which hits in its place
 	}
 	t.reuse.add(age, how, f.weight)
 	if loss != KeyNew {

@@ -36,6 +36,9 @@ type Traffic struct {
 	commands map[string]*usage // only those that Redis lists
 	followed [followSlots]followed
 	reuse    reuse
+	// evictionAge is that of the present size, as it was some rereads ago.
+	evictionAge float64
+	rereads     int
 }
 
 // Sample is a command that has been answered.

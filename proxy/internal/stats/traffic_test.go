@@ -218,10 +218,10 @@ func TestTheSizeCurveIsCloseToThatOfAnExactLRU(t *testing.T) {
 // readAll reads a key from caches of all sizes, of which the third stands for the proxy's.
 func readAll(s *sampler, caches []*exactLRU, key int) {
 	const never = 1 << 62
-	found := FoundNoRoom
+	found := Found{Full: true}
 	for i, cache := range caches {
 		if cache.read(key) && i == 2 {
-			found = FoundReply
+			found.Reply = true
 		}
 	}
 	s.Counters.Take(0, &Tally{Reads: 1, Forwarded: 1})
@@ -231,7 +231,7 @@ func readAll(s *sampler, caches []*exactLRU, key int) {
 	}
 	if weight := s.take(name); weight > 0 {
 		s.Follow(name, weight, now, caches[2].size)
-		s.Count(&Sample{Command: "get", Key: name, Weight: weight, Hit: found == FoundReply, Stored: true, Expires: never})
+		s.Count(&Sample{Command: "get", Key: name, Weight: weight, Hit: found.Reply, Stored: true, Expires: never})
 	}
 }
 
