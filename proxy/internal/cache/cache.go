@@ -86,13 +86,12 @@ func (c *Cache) Settings() *settings.Snapshot { return c.settings.Load() }
 // On reports whether anything can be cached.
 func (c *Cache) On() bool { return c.items != nil }
 
-// Hit is a stored reply, and what is known of its age.
+// Hit is a stored reply, and what is known of its age. With a fifth field, the compiler would not keep it in registers.
 type Hit struct {
 	Reply  string
 	Source *Source
 	Filled clock.Time // when the reply came from Redis
 	Proven clock.Time // no change that Redis made before this time has outdated it
-	Noted  bool       // it is one of the few hits that the entry records: see use
 }
 
 // Lookup finds the reply to q, unless it has expired by now. It takes no lock in the usual case.
@@ -119,12 +118,11 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 	if !it.Held() || c.voids(e.source, e.begun) {
 		return Hit{}, false
 	}
-	u := use(atomic.LoadUint32(&e.use))
-	noted := u.due(now)
-	if noted {
+	if u := use(atomic.LoadUint32(&e.use)); u.due(now) {
+		q.Noted = true
 		c.noteUse(q.Key, e, u, now)
 	}
-	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven, Noted: noted}, true
+	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven}, true
 }
 
 // Prefetch makes Lookups of the keys that follow at once cheaper.

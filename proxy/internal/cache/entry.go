@@ -23,6 +23,8 @@ type Query struct {
 	Key     []byte
 	Tail    []byte // the arguments after the key, as they were sent
 	Variant Variant
+	// Noted is set by Lookup for the few hits that an entry records: see use.
+	Noted bool
 }
 
 func (q *Query) equals(other *Query) bool {

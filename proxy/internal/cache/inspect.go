@@ -66,20 +66,28 @@ func (c *Cache) Expiry(key []byte, now clock.Time) (expires clock.Time, stored b
 	return forever, false
 }
 
-// Newest returns when the latest entry of the keys was stored. tracked is false if a key has no
-// entry, or has one that Redis does not watch.
-func (c *Cache) Newest(keys [][]byte) (stored clock.Time, tracked bool) {
+// Holding describes the entries of some keys.
+type Holding struct {
+	Tracked bool       // each key has entries, and Redis watches them all
+	Newest  clock.Time // when the latest was stored
+	Bytes   int        // the most that one reply about each key adds up to
+}
+
+// Holding describes the entries of these keys.
+func (c *Cache) Holding(keys [][]byte) (h Holding) {
 	if c.items == nil {
-		return 0, false
+		return Holding{}
 	}
 	for _, key := range keys {
-		it := c.items.Peek(key)
-		if it == nil || !it.Value.all(func(e *entry) bool {
-			stored = max(stored, e.filled())
+		it, largest := c.items.Peek(key), 0
+		h.Tracked = it != nil && it.Value.all(func(e *entry) bool {
+			h.Newest, largest = max(h.Newest, e.filled()), max(largest, len(e.text))
 			return e.source.Proven() != forever
-		}) {
-			return 0, false
+		})
+		if !h.Tracked {
+			break
 		}
+		h.Bytes += largest
 	}
-	return stored, len(keys) > 0
+	return h
 }

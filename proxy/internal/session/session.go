@@ -222,7 +222,7 @@ func (s *session) read(c *command.Call) {
 	} else if hit, ok := s.batch.Recall(&q); ok {
 		s.out = append(s.out, hit.Reply...)
 		s.Tally.Hits++
-		if hit.Noted {
+		if q.Noted {
 			s.reread(c, &q)
 		}
 		return
