@@ -79,16 +79,15 @@ func TestAWriteWhoseInvalidationIsLateIsNoMismatch(t *testing.T) {
 
 func TestRacingWritesAreNoMismatch(t *testing.T) {
 	t.Parallel()
-	s := scene.New(t, "--verify-rate", "1")
+	s := scene.New(t, "--verify-rate", "1", "--size", "1000") // every miss fills
 	writers := []*testkit.Client{s.Proxy.Dial(), s.Direct}
 	round := 0
-	untilVerified(t, s, 60, func() {
+	untilVerified(t, s, 30, func() {
 		for range 20 {
 			round++
-			s.Client.Pipeline("GET {k}a", "GET {k}a", "MGET {k}a {k}b", "GET {k}a")
 			writer := writers[round/8%len(writers)]
-			writer.Send("SET", "{k}a", strconv.Itoa(round))
-			s.Client.Pipeline("GET {k}a", "MGET {k}a {k}b")
+			writer.Send("SET", fmt.Sprint("{k}", round%4), strconv.Itoa(round))
+			s.Client.Pipeline("GET {k}0", "GET {k}1", "GET {k}2", "GET {k}3", "MGET {k}0 {k}2")
 			writer.Read()
 		}
 	})

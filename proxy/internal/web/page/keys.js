@@ -14,6 +14,9 @@ function showHotKeys(keys) {
   }));
 }
 
+// A line must not break at a flag's hyphens.
+const withWholeFlags = (text) => text.split(/(--[a-z-]+)/).map((part, i) => (i % 2 ? element("span", "flag", part) : part));
+
 function reportPart(title, rows) {
   const line = (tag, name, numbers, ...why) =>
     element("tr", "", element(tag, "", name), ...numbers.map((text) => element(tag, "number", text)), element(tag, "why", ...why));
@@ -24,7 +27,7 @@ function reportPart(title, rows) {
       [count(row.reads), row.reads > 0 ? percent(row.hits / row.reads) : "–", count(row.writes), bytes(row.bytes)],
       element("b", "", row.reason.replace("_", " ")),
       // A command's advice is that of its patterns, unless the command itself is the cause.
-      element("span", "note", row.advice.includes("PATTERN") && row.command ? "" : row.advice))),
+      element("span", "note", ...(row.advice.includes("PATTERN") && row.command ? [] : withWholeFlags(row.advice))))),
   ];
 }
 
