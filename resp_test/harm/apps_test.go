@@ -113,7 +113,6 @@ func TestTheLoadOfARateLimiterInLua(t *testing.T) {
 }
 
 func TestTheLoadOfCelery(t *testing.T) {
-	t.Setenv("GOMAXPROCS", "1") // Celery does not wait for its SUBSCRIBE: see docs/compatibility.md.
 	requireLoad(t, celeryLoad, scene.PythonWith(t, "celery"), "../../testdata/apps/celery_tasks.py")
 }
 

@@ -46,10 +46,12 @@ func (s *Set) BeginSetup() (end func()) {
 }
 
 // AwaitSetups returns when the setups that are open now have ended. A client that has one itself does not wait.
-func (s *Set) AwaitSetups() {
-	if s.pool.setups.count.Load() > 0 && s.ownSetups.Load() == 0 {
+func (s *Set) AwaitSetups() (waited bool) {
+	waited = s.pool.setups.count.Load() > 0 && s.ownSetups.Load() == 0
+	if waited {
 		s.pool.setups.await()
 	}
+	return waited
 }
 
 func (all *setups) await() {
