@@ -69,7 +69,7 @@ func TestKeysOnDifferentShardsGetCrossslotAndNothingRuns(t *testing.T) {
 		for _, request := range []string{
 			"RENAME $A $B", "LMOVE $A $B LEFT LEFT", "MSETNX $B 1 $C 2", "SUNION $B $C", "COPY $A $C", "SORT $A ALPHA STORE $B",
 			"BLPOP $A $B 0", "BLMOVE $A $C LEFT LEFT 0", "XREAD BLOCK 0 STREAMS $B $C 0 0", "ZUNIONSTORE $A 1 $B",
-			"EVAL return(redis.call('del',KEYS[1])) 2 $A $B", "WATCH $A $B",
+			"EVAL return(redis.call('del',KEYS[1])) 2 $A $B", "WATCH $A $B", "MSETEX 2 $B 1 $C 2",
 			"MULTI;DEL $A;SET $B 1;EXEC", "MULTI;MSET $B 1 $C 2;EXEC", "WATCH $B;MULTI;DEL $A;EXEC",
 		} {
 			if name := strings.Fields(request)[0]; s.Nodes[0].Do("COMMAND", "INFO", name).Elements()[0].IsNil() && !strings.Contains(request, ";") {
