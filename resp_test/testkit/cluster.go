@@ -181,8 +181,9 @@ func (m *Move) Finish() {
 	}
 	id := nodeID(m.to)
 	for _, node := range slices.Concat([]*Redis{m.to, m.from}, m.cluster.Nodes) {
-		if node.Running() && node.Info("replication")["role"] == "master" {
-			require.Equal(t, OK, node.Do("CLUSTER", "SETSLOT", m.slot, "NODE", id))
+		// A node that has lost its last slot may become a replica at any moment.
+		if node.Running() && node.Do("CLUSTER", "SETSLOT", m.slot, "NODE", id) != OK {
+			require.Equal(t, "slave", node.Info("replication")["role"], "a primary refuses the slot's new owner")
 		}
 	}
 	// The new owner's claim must outrank all others, or late gossip would take the slot back.

@@ -19,6 +19,7 @@ const (
 	KeysMoved                   // its node has lost keys to another, which does not know who had read them
 	NodeJoined                  // another node has joined the topology
 	NodeReplaced                // another node has taken over from its node, as the primary or for pub/sub
+	NodeLeft                    // its node has left the topology, and waits a while for the holder to let go
 )
 
 // Holder is how a dedicated connection reaches the one client that it serves.
@@ -110,6 +111,9 @@ func (d *Dedicated) CloseWrite() {
 	d.finished.Store(true)
 	d.Pipe.CloseWrite()
 }
+
+// Retire closes the connection after the last reply. To the holder it is then lost.
+func (d *Dedicated) Retire() { d.retire() }
 
 // RedisID returns the id under which Redis knows the connection, or "" if that is not known.
 func (d *Dedicated) RedisID() string {

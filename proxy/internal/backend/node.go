@@ -242,16 +242,14 @@ func (n *Node) Drop() {
 }
 
 // Retire drops the node's entries and makes it take no more requests. The returned function waits
-// for those under way, until ctx ends, and closes every connection.
+// for those under way and for the holders of dedicated connections, until ctx ends, and closes every connection.
 func (n *Node) Retire() (finish func(ctx context.Context)) {
 	n.mu.Lock()
 	n.closed = true
 	n.mu.Unlock()
 	n.opts.Cache.Lose(n.trusted)
 	n.retire(func(laneKey, *Lane) bool { return true })
-	for _, d := range n.openDedicated() {
-		d.retire()
-	}
+	n.Notify(NodeLeft)
 	return func(ctx context.Context) {
 		stop := context.AfterFunc(ctx, n.cancel)
 		defer stop()

@@ -207,6 +207,9 @@ func (b *Batch) submit() {
 	if b.dedicated && !b.blocking { // a blocked client must go on getting messages
 		b.sender.Dedicated.HoldPushes()
 	}
+	if b.blocking {
+		b.beginWait()
+	}
 	waiting := 0
 	for _, r := range requests {
 		r.away = r.Count > 0

@@ -37,8 +37,13 @@ type wait struct {
 func (s *Set) BeginWait(node *backend.Node, keyMoved func() bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c := s.find(node); c != nil && s.portable() && !c.subscribed() {
-		c.wait = &wait{keyMoved: keyMoved}
+	c := s.find(node)
+	if c == nil || !s.portable() || c.subscribed() {
+		return
+	}
+	c.wait = &wait{keyMoved: keyMoved, dismissed: keyMoved()} // the news may have come already
+	if c.wait.dismissed {
+		c.pipe.Close()
 	}
 }
 

@@ -17,8 +17,9 @@ import (
 //	old connection   1 2 3 4          passed on, and counted
 //	new connection       3 4 5 6      held back; at the end, those that were not counted are passed on
 
-// overlap is how long a message may take from one node to another.
-const overlap = 50 * time.Millisecond
+// overlap is how long a message may take from one node to another. On the Cluster's bus, one can wait
+// 40 ms for a delayed ACK.
+const overlap = 100 * time.Millisecond
 
 var (
 	cmdPing     = resp.Command("PING")
@@ -45,7 +46,7 @@ type Subscription struct {
 // caller must make again before EndHandover, or false if the client cannot go on as if nothing had happened.
 func (s *Set) BeginHandover(serves func(*backend.Node) bool, primaries []*backend.Node) (again []Subscription, ok bool) {
 	again, ok = s.setAside(serves, primaries)
-	if s.handover != nil {
+	if slices.ContainsFunc(again, func(a Subscription) bool { return !a.Verb.Shards() }) {
 		s.handover.awaitMessages() // one that was passed on before the count began must not come again
 	}
 	return again, ok
@@ -103,13 +104,31 @@ func (s *Set) subscriptionsOn(c *conn) (all []Subscription) {
 	return all
 }
 
+// Misplaced returns the shard channels that have another owner than the node on which they were subscribed,
+// once the messages that it has sent for them are in.
+func (s *Set) Misplaced(owner func(channel []byte) *backend.Node) (again []Subscription) {
+	var former []*conn
+	s.mu.Lock()
+	for channel, node := range s.shardChannels {
+		if owner([]byte(channel)) == node {
+			continue
+		}
+		again = append(again, Subscription{Verb: command.SSubscribe, Names: [][]byte{[]byte(channel)}})
+		if c := s.find(node); c != nil && !slices.Contains(former, c) {
+			former = append(former, c)
+		}
+	}
+	s.mu.Unlock()
+	catchUp(former, nil)
+	return again
+}
+
 // EndHandover closes the connections that were set aside, once they have brought what the new ones came too late for.
 func (s *Set) EndHandover() {
 	h := s.handover
 	if h == nil {
 		return
 	}
-	time.Sleep(overlap)
 	h.awaitMessages()
 	catchUp(h.conns, h.feeds)
 	s.mu.Lock()
@@ -123,7 +142,6 @@ func (s *Set) EndHandover() {
 	}
 	s.mu.Unlock()
 
-	time.Sleep(overlap)
 	h.awaitMessages()
 	catchUp(s.conns, s.feeds)
 	s.mu.Lock()
@@ -138,9 +156,10 @@ func (s *Set) EndHandover() {
 	}
 }
 
-// awaitMessages lets every node send the messages that it has, and then lets every node take them in.
+// awaitMessages lets every node send the messages that it has, lets them travel, and lets every node take them in.
 func (h *handover) awaitMessages() {
 	backend.AwaitTurn(h.nodes, setupPatience)
+	time.Sleep(overlap)
 	backend.AwaitTurn(h.nodes, setupPatience)
 }
 

@@ -113,17 +113,26 @@ func (s *Set) deliver(frame []byte, r *backend.Request) {
 
 func (c *conn) notify(event backend.Event) {
 	s := c.holder.Load()
-	if s == nil || s.client == nil {
+	if s != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+	}
+	if s == nil || s.client == nil || c.holder.Load() != s {
+		if event == backend.NodeLeft {
+			c.pipe.Retire()
+		}
 		return
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
+	outlived := event == backend.NodeReplaced || event == backend.NodeLeft
+	c.replaced = c.replaced || outlived && s.portable()
 	tracking := s.mode.Tracking != nil
 	switch {
-	case c.holder.Load() != s, c.leaving:
+	case c.leaving:
 	case c.wait != nil && c.followWait(event):
-	case event == backend.NodeReplaced && c.subscribed() && s.portable(): // see BeginHandover
-		c.replaced = true
+	case outlived && s.portable(): // it closes when it is given back, or at the end of a handover
+	case event == backend.ConnectionLost && c.replaced && !c.subscribed(): // it had no state
+	case event == backend.NodeLeft:
+		c.pipe.Retire()
 	case event == backend.ConnectionLost:
 		s.client.HangUp()
 	case event == backend.KeysMoved:

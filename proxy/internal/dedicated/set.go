@@ -33,7 +33,7 @@ type conn struct {
 	// Guarded by the holder's mu.
 	subscriptions
 	wait     *wait
-	replaced bool // another node has taken over from its node, and its subscriptions are yet to follow
+	replaced bool // another node has taken over from its node, and the client can go on without it
 	leaving  bool // it is part of a handover
 }
 

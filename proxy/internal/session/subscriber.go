@@ -76,9 +76,13 @@ func (s *session) catchUp(spec *command.Spec) {
 }
 
 // NodesChanging has each subscriber follow a change of the nodes, which is about to take effect. Writes wait for them.
-func (h *Host) NodesChanging() {
+// A change of slots alone concerns only shard channels.
+func (h *Host) NodesChanging(slotsAlone bool) {
 	for _, s := range h.clients.all() {
 		if !s.hasSubscribed.Load() { // even one without a subscription may have one on its way
+			continue
+		}
+		if _, _, shardChannels := s.Dedicated.Subscriptions(); slotsAlone && shardChannels == 0 {
 			continue
 		}
 		endSetup := func() {}
@@ -108,6 +112,11 @@ func (s *session) followNodes(subscribed func()) {
 	s.giveBack()
 	for _, subscription := range again {
 		s.subscribeAgain(subscription)
+	}
+	if nodes.Kind == topology.Cluster {
+		for _, subscription := range s.Dedicated.Misplaced(nodes.Owner) {
+			s.subscribeAgain(subscription)
+		}
 	}
 	s.syncFeeds()
 	subscribed()

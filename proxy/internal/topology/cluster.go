@@ -71,9 +71,13 @@ func (t *Topology) followSlots() {
 		} else {
 			asked = t.Node(t.fallback(turn))
 		}
-		if reply, err := asked.Ask("CLUSTER", "SLOTS"); err == nil && !resp.IsError(reply) {
-			_ = t.setSlots(asked, reply)
-		}
+		t.askSlots(asked)
+	}
+}
+
+func (t *Topology) askSlots(asked *backend.Node) {
+	if reply, err := asked.Ask("CLUSTER", "SLOTS"); err == nil && !resp.IsError(reply) {
+		_ = t.setSlots(asked, reply)
 	}
 }
 

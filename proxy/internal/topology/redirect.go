@@ -2,6 +2,7 @@ package topology
 
 import (
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -49,12 +50,15 @@ func (t *Topology) Follow(from *backend.Node, reply []byte) (r Redirect, ok bool
 		host = findHost(from, slot, r.Asking)
 	}
 	addr := address(from, host, fields[2][colon+1:])
+	if !r.Asking {
+		t.meet(from, addr)
+	}
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if r.Asking {
 		if t.nodes[addr] == nil {
-			t.changing()
+			t.changing(false)
 		}
 		t.importing[addr] = time.Now()
 	} else {
@@ -62,6 +66,22 @@ func (t *Topology) Follow(from *backend.Node, reply []byte) (r Redirect, ok bool
 	}
 	r.To = t.node(addr)
 	return r, true
+}
+
+// meet learns all that a node has taken over, if it is new to the Map. After a failover, the former primary would
+// otherwise stay in the Map beside its successor, and repeat that one's keys and notifications.
+func (t *Topology) meet(from *backend.Node, addr string) {
+	isNew := func() bool {
+		return !slices.ContainsFunc(t.Current().Nodes, func(n *backend.Node) bool { return n.Addr == addr })
+	}
+	if !isNew() {
+		return
+	}
+	t.meeting.Lock()
+	defer t.meeting.Unlock()
+	if isNew() {
+		t.askSlots(from)
+	}
 }
 
 // setOwner needs mu.

@@ -44,13 +44,14 @@ type Topology struct {
 	current atomic.Pointer[Map]
 	known   chan struct{} // closed once there is a Map
 	refresh chan struct{}
+	meeting sync.Mutex // held by the one client that asks about a new node
 
 	mu        sync.Mutex // guards the fields below, and changes of current
 	nodes     map[string]*backend.Node
 	members   []string             // of a Cluster, replicas too
 	importing map[string]time.Time // when an ASK last named each address
 	outage    outage
-	onChange  func()
+	onChange  func(slotsAlone bool)
 }
 
 // New starts to find and follow the nodes. It does not wait for them.
@@ -172,17 +173,17 @@ func (t *Topology) nodeOptions(addr string) backend.Options {
 	return opts
 }
 
-// OnChange has f called just before the primaries change. It must not wait, nor call the Topology.
-func (t *Topology) OnChange(f func()) {
+// OnChange has f called just before the primaries change, or only their slots. It must not wait, nor call the Topology.
+func (t *Topology) OnChange(f func(slotsAlone bool)) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.onChange = f
 }
 
 // changing needs mu.
-func (t *Topology) changing() {
+func (t *Topology) changing(slotsAlone bool) {
 	if t.onChange != nil {
-		t.onChange()
+		t.onChange(slotsAlone)
 	}
 }
 
@@ -209,8 +210,12 @@ func (t *Topology) publish(m *Map, keep ...string) {
 		return !slices.Contains(m.Nodes, t.nodes[addr]) && !slices.Contains(keep, addr)
 	}
 	former := t.Current()
-	if former != nil && (m.Kind == Ring || !slices.Equal(former.Nodes, m.Nodes) || slices.ContainsFunc(slices.Collect(maps.Keys(t.nodes)), leaves)) {
-		t.changing()
+	switch {
+	case former == nil:
+	case m.Kind == Ring, !slices.Equal(former.Nodes, m.Nodes), slices.ContainsFunc(slices.Collect(maps.Keys(t.nodes)), leaves):
+		t.changing(false)
+	case m.Kind == Cluster && *former.slots != *m.slots:
+		t.changing(true)
 	}
 	t.current.Store(m)
 	if former == nil {
