@@ -33,6 +33,8 @@ type Options struct {
 	Budget  int64 // the bytes that tracking may take in a node; 0 follows its maxmemory
 	Cache   *cache.Cache
 	Logger  *slog.Logger
+	// Slots, if set, has a say in every fence.
+	Slots SlotCheck
 	// Dial, if set, is used in place of the network.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
 }

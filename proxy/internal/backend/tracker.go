@@ -118,7 +118,10 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 
 func (t *tracker) connect() (*Conn, error) { return t.conn, nil }
 
-func (t *tracker) beforeWrite(flush []*Request) []*Request { return flush }
+func (t *tracker) beforeWrite(flush []*Request) []*Request {
+	t.askSlotsWithPings(flush)
+	return flush
+}
 
 func (t *tracker) take(frame []byte, _ *Request) bool {
 	if frame[0] == '>' {
@@ -145,6 +148,7 @@ func (t *tracker) answered(r *Request, now clock.Time) {
 			t.node.dropBroadcast()
 		}
 	}
+	t.checkSlots(r)
 	t.source.Prove(proven)
 	if t == t.node.tracker.Load() {
 		t.node.loading.Store(resp.HasCode(r.replies, "LOADING", ownPrefix))
