@@ -81,16 +81,14 @@ func TestRacingWritesAreNoMismatch(t *testing.T) {
 	t.Parallel()
 	s := scene.New(t, "--verify-rate", "1", "--size", "1000") // every miss fills
 	writers := []*testkit.Client{s.Proxy.Dial(), s.Direct}
-	round := 0
-	untilVerified(t, s, 30, func() {
-		for range 20 {
-			round++
-			writer := writers[round/8%len(writers)]
-			writer.Send("SET", fmt.Sprint("{k}", round%4), strconv.Itoa(round))
-			s.Client.Pipeline("GET {k}0", "GET {k}1", "GET {k}2", "GET {k}3", "MGET {k}0 {k}2")
-			writer.Read()
-		}
-	})
+	read := func() { s.Client.Pipeline("GET {k}0", "GET {k}1", "GET {k}2", "GET {k}3", "MGET {k}0 {k}2") }
+	for round := range 1500 {
+		writer := writers[round/8%len(writers)]
+		writer.Send("SET", fmt.Sprint("{k}", round%4), strconv.Itoa(round))
+		read()
+		writer.Read()
+	}
+	untilVerified(t, s, 1, read)
 	assert.Zero(t, s.Proxy.Stat("verify_mismatches"))
 }
 

@@ -24,7 +24,7 @@ func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
 	it := c.items.Peek(q.Key)
 	if it == nil {
 		found.Full = c.items.Len() >= found.Room-found.Room/10
-		found.Changing = c.judge.Distrusts(maphash.Bytes(c.seed, q.Key))
+		found.Changing, found.KeepsMissing = c.judge.Standing(maphash.Bytes(c.seed, q.Key))
 		return found
 	}
 	e := &it.Value.first

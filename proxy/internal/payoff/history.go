@@ -76,7 +76,12 @@ func (h history) changed(hash uint64) {
 
 func (h history) settle(hash uint64, f fate) { h.cell(hash).Store(tagOf(hash) | uint32(f)<<fateShift) }
 
-// Distrusts reports whether the fills of keys with this one's history are outdated before they have a hit.
-func (j *Judge) Distrusts(hash uint64) bool {
-	return j != nil && j.classes[classOf(j.history.state(hash))].trust.get() <= 0
+// Standing reports whether the fills of keys with this one's history are outdated before they have a hit,
+// and whether it has missed several times in a row.
+func (j *Judge) Standing(hash uint64) (distrusted, keepsMissing bool) {
+	if j == nil {
+		return false, false
+	}
+	class := classOf(j.history.state(hash))
+	return j.classes[class].trust.get() <= 0, class%runClasses >= 3
 }

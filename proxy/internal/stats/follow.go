@@ -119,6 +119,7 @@ type Found struct {
 	Reply        bool
 	OtherReplies bool // of its key
 	Changing     bool // keys like it change before they are read again
+	KeepsMissing bool
 	Full         bool
 	Room         int // how many keys fit
 }
@@ -161,6 +162,8 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 		loss, how = KeyEvicted, reread
 	case f.stored:
 		loss = KeyDropped
+	case found.KeepsMissing: // it would have fitted each time, so no size helps
+		loss = KeyUnprofitable
 	default:
 		loss, how = KeyUnprofitable, reread // the room that it left has gone to another key, which hits in its place
 	}

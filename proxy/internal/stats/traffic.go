@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	samplesPerTick = 500 // beyond which the gap between samples doubles
+	samplesPerTick = 1000 // beyond which the gap between samples doubles
 	maxGap         = 2048
 	// How often counts are halved, so that they show recent traffic.
 	hotKeyTicks, reportTicks = 60, 300
