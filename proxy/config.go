@@ -57,6 +57,10 @@ type Config struct {
 	RedisTimeout time.Duration
 	// PoolSize is the number of lanes for reads, and again for writes, per node and identity.
 	PoolSize int
+	// ReadFrom is "primary" or "replicas". Empty means "primary".
+	ReadFrom string
+	// Replicas are the host:port of the replicas to read from. Empty means those that Redis announces.
+	Replicas []string
 
 	// Sentinels are the host:port of the Sentinels that watch SentinelMaster.
 	Sentinels      []string

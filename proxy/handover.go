@@ -45,6 +45,7 @@ func (h *handover) BeginOverlap() {
 
 func (h *handover) EndOverlap() {
 	s := h.server
+	s.host.Writes.Replicas.Reset()
 	if s.tracks() {
 		// The invalidations of the other's last writes may still be on their way.
 		for _, node := range s.topology.Nodes() {

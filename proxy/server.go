@@ -95,6 +95,7 @@ func Start(cfg Config) (*Server, error) {
 	s.topology.OnChange(s.host.NodesChanging)
 	s.meetRedis()
 	s.handover.attach(s)
+	s.followReplicas(live.Load())
 	live.Follow(s.applySettings)
 	s.serve()
 	s.running.Go(func() { s.cache.Tidy(ctx.Done()) })
@@ -220,6 +221,7 @@ func (s *Server) Shutdown(ctx context.Context) (err error) {
 		}
 		s.topology.Interrupt()
 		s.running.Wait()
+		s.host.Writes.Replicas.Close()
 		s.topology.Close()
 	})
 	return err

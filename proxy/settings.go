@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 
+	"github.com/nearcache/nearcache/proxy/internal/replica"
 	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/value"
 )
@@ -55,7 +56,8 @@ func (c *Config) snapshot() (settings.Snapshot, error) {
 		}
 		return nil
 	}
-	err := errors.Join(take("Consistency", "consistency", string(c.Consistency)), take("Caching", "caching", c.Caching))
+	err := errors.Join(take("Consistency", "consistency", string(c.Consistency)), take("Caching", "caching", c.Caching),
+		take("ReadFrom", "read-from", c.ReadFrom), take("Replicas", "replica", c.Replicas...))
 	return s, err
 }
 
@@ -86,8 +88,23 @@ func (h leveled) WithGroup(name string) slog.Handler {
 
 // applySettings puts a change in force for what was there before it.
 func (s *Server) applySettings(old, now *settings.Snapshot) {
+	if old.ReadFrom != now.ReadFrom || !slices.Equal(old.Replicas, now.Replicas) {
+		s.followReplicas(now)
+	}
 	if old.Caching != now.Caching && now.Caching == settings.Off {
 		s.cache.Flush()
 		s.cache.Sweep()
+	}
+}
+
+func (s *Server) followReplicas(now *settings.Snapshot) {
+	replicas := &s.host.Writes.Replicas
+	if now.ReadFrom == settings.FromReplicas {
+		replicas.Start(replica.Options{Topology: s.topology, Cache: s.cache, Lease: s.cfg.Lease, Logger: s.log}, now.Replicas)
+		return
+	}
+	replicas.Stop()
+	if len(now.Replicas) > 0 {
+		s.log.Warn("--replica is not used without --read-from replicas")
 	}
 }

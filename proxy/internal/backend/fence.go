@@ -32,12 +32,19 @@ func (l *Lane) prove() {
 	if side := l.side.lane.Load(); side != nil && side.Open() {
 		proven = min(proven, side.heard.Load())
 	}
-	l.Source.Prove(clock.Time(proven))
-	l.broadcast.Prove(clock.Time(proven))
+	asOf := l.node.asOf(clock.Time(proven))
+	l.Source.Prove(asOf)
+	l.broadcast.Prove(asOf)
 }
 
 // fence waits until the lane and its link have answered a PING sent since the given time.
 func (l *Lane) fence(since clock.Time) {
+	if replica := l.node.opts.Replica; replica != nil {
+		if !replica.CatchUp(since) {
+			return
+		}
+		since = clock.Now()
+	}
 	if side := l.side.lane.Load(); side != nil {
 		l.tracker.fence(since, l.ping(since), side.ping(since))
 	} else {
@@ -71,6 +78,7 @@ func (t *tracker) fence(since clock.Time, pongs ...<-chan struct{}) {
 
 // RequireFence makes sure that no entry of this node is served that a change before now has outdated.
 func (n *Node) RequireFence() {
+	n.anyKeyChanged((*Node).RequireFence)
 	if t := n.tracker.Load(); t != nil {
 		t.source.RequireFence()
 	}

@@ -31,11 +31,11 @@ func (l *Lane) giveSources(key laneKey) {
 	if n.opts.Cache.On() && (!n.opts.Track || l.tracker != nil) {
 		l.user = n.userOf(key.identity.Login)
 	}
-	touch := func(name []byte) clock.Time { return n.touches.add(key, name) }
+	touch := func(name []byte) clock.Time { return n.touch(key, name) }
 	if !n.opts.Track {
 		l.Source = cache.NewSource(n.trusted, func(clock.Time) {})
 		l.Source.Prove(n.trusted.Proven())
-		l.Source.OnUse = touch
+		l.Source.OnUse, l.Source.Replica = touch, n.replicaNumber()
 		return
 	}
 	if l.tracker == nil {
@@ -44,6 +44,7 @@ func (l *Lane) giveSources(key laneKey) {
 	l.holder = n.budget.NewHolder()
 	l.side.needed.Store(l.tracker.redirect == "" && !key.identity.RESP3)
 	l.Source, l.broadcast = cache.NewSource(l.tracker.source, l.fence), cache.NewSource(l.tracker.source, l.fence)
+	l.Source.Replica, l.broadcast.Replica = n.replicaNumber(), n.replicaNumber()
 	// A prefix is credited with the keys under it that are still tracked singly, too. It is charged for
 	// their writes, and takes each of them over at its next fill.
 	l.Source.OnSample, l.broadcast.OnSample = l.tracker.prefixes.Hit, l.tracker.prefixes.Hit

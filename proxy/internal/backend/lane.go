@@ -21,6 +21,8 @@ type Lane struct {
 	heard    atomic.Int64 // when the last request that was answered was sent
 	pushes   pushMeter
 
+	connected atomic.Int64 // when its handshake ended
+
 	// For fills: see fill.go, side.go, health.go and touch.go.
 	tracker      *tracker      // while Redis reports changes to what the lane reads
 	broadcast    *cache.Source // in place of Source, for keys that a prefix covers
@@ -78,7 +80,8 @@ func (l *Lane) open(pipe *Pipe, name string, tracking [][]byte, needed need) (*C
 	var h handshake
 	asksRules := l.user != nil && pipe == l.Pipe
 	asksAsProxy := asksRules && n.mayAskRights.Load()
-	asProxy := own.Given && (l.tracker != nil || asksAsProxy)
+	readOnly := n.IsReplica() && n.opts.Replica.Cluster
+	asProxy := own.Given && (l.tracker != nil || asksAsProxy || readOnly)
 	if asProxy {
 		h.add(own.command(), optional)
 		if !p.Login.Given {
@@ -86,6 +89,9 @@ func (l *Lane) open(pipe *Pipe, name string, tracking [][]byte, needed need) (*C
 		}
 	}
 	h.add(resp.Command("CLIENT", "SETNAME", name), optional)
+	if readOnly {
+		h.add(cmdReadOnly, optional)
+	}
 	var tracked, rights int
 	if l.tracker != nil {
 		for _, command := range tracking {
@@ -102,6 +108,9 @@ func (l *Lane) open(pipe *Pipe, name string, tracking [][]byte, needed need) (*C
 	h.add(cmdPing, loggedIn)
 	sent := clock.Now()
 	conn, err := n.connect(&h)
+	if pipe == l.Pipe {
+		l.connected.Store(int64(clock.Now()))
+	}
 	loginRefused := asProxy && h.replies != nil && n.noteLogin(h.replies[0])
 	if err == nil && rights > 0 && !loginRefused {
 		n.noteRules(l.user, h.replies[rights])

@@ -34,7 +34,8 @@ type Options struct {
 	Cache   *cache.Cache
 	Logger  *slog.Logger
 	// Slots, if set, has a say in every fence.
-	Slots SlotCheck
+	Slots   SlotCheck
+	Replica *Replica // nil for a primary
 	// Dial, if set, is used in place of the network.
 	Dial func(ctx context.Context, addr string) (net.Conn, error)
 }
@@ -60,6 +61,7 @@ type Node struct {
 	pool     *redis.Pool
 	gate     gate
 	failover failover
+	family   family
 	pause    pause
 	sockets  sockets
 
@@ -216,6 +218,9 @@ func (n *Node) allLanes() []*Lane {
 
 // Forget closes the lanes of an identity.
 func (n *Node) Forget(identity *Identity) {
+	for _, replica := range n.replicas() {
+		replica.Forget(identity)
+	}
 	n.retire(func(key laneKey, _ *Lane) bool { return key.identity == identity })
 }
 
@@ -237,6 +242,7 @@ func (n *Node) retire(match func(laneKey, *Lane) bool) {
 
 // Drop drops the entries that came from this node.
 func (n *Node) Drop() {
+	n.anyKeyChanged((*Node).Drop)
 	n.opts.Cache.Drop(n.trusted)
 	if link := n.tracker.Load(); link != nil {
 		n.opts.Cache.Drop(link.source)
@@ -249,6 +255,7 @@ func (n *Node) Retire() (finish func(ctx context.Context)) {
 	n.mu.Lock()
 	n.closed = true
 	n.mu.Unlock()
+	n.anyKeyChanged((*Node).Drop)
 	n.opts.Cache.Lose(n.trusted)
 	n.retire(func(laneKey, *Lane) bool { return true })
 	n.Notify(NodeLeft)

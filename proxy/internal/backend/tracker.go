@@ -95,7 +95,7 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 
 	link := &tracker{node: n, conn: conn, source: cache.NewSource(nil, nil), prefixes: new(tracking.Prefixes)}
 	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, pausedUntil: &n.pause.all}, link)
-	link.source.Prove(sent)
+	link.source.Prove(n.asOf(sent))
 	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {
 		n.noteRefusal(refusal)
@@ -149,7 +149,7 @@ func (t *tracker) answered(r *Request, now clock.Time) {
 		}
 	}
 	t.checkSlots(r)
-	t.source.Prove(proven)
+	t.source.Prove(t.node.asOf(proven))
 	if t == t.node.tracker.Load() {
 		t.node.loading.Store(resp.HasCode(r.replies, "LOADING", ownPrefix))
 	}

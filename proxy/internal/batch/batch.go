@@ -20,6 +20,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/dedicated"
+	"github.com/nearcache/nearcache/proxy/internal/replica"
 	"github.com/nearcache/nearcache/proxy/internal/route"
 	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
@@ -105,6 +106,9 @@ type Batch struct {
 	joinPins  []cache.Pin
 	mgetKeys  []mgetKey
 	delayable map[string]bool // see MustWait; true if written
+
+	router      *replica.Router // nil if all reads go to the primaries
+	args, named [][]byte        // room for keysOf
 
 	requests  []*nodeRequest // beyond its length, requests to use again
 	submitted int            // how many of them
@@ -218,6 +222,7 @@ func (b *Batch) Run() []Op {
 	b.beginWrites()
 	b.ReadClock()
 	planned := b.now
+	b.router = b.shared.Writes.Replicas.Router()
 	b.exchangeBeforeTransaction()
 	b.exchange()
 	b.expose(0)
@@ -226,6 +231,9 @@ func (b *Batch) Run() []Op {
 	for !b.resolve(planned) {
 		b.exchange()
 		b.expose(b.writes)
+	}
+	if b.router != nil {
+		b.endReplicaReads()
 	}
 	b.releaseExclusiveLane()
 	if b.dedicated {

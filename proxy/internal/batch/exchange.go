@@ -93,7 +93,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		o.state = cached
 		return
 	}
-	r := b.requestFor(o)
+	r := b.requestFor(o, mayWait)
 	if read {
 		b.sender.Tally.Misses += o.reads()
 		b.sender.Tally.Skipped[stats.InFlight] += uint32(o.Repeats)
@@ -152,11 +152,15 @@ func (r *nodeRequest) add(commands []byte, replies int) {
 	r.Commands, r.Count = append(r.Commands, commands...), r.Count+replies
 }
 
-func (b *Batch) requestFor(o *Op) *nodeRequest {
+// requestFor chooses the node of o. mayWait is as for plan.
+func (b *Batch) requestFor(o *Op, mayWait bool) *nodeRequest {
 	switch {
 	case o.Fixed || o.Asking:
 	case o.query.Key != nil:
 		o.Node = b.Nodes.Owner(o.query.Key)
+		if b.router != nil && mayWait {
+			b.offload(o)
+		}
 	default:
 		o.Node = b.Nodes.Any()
 	}
@@ -179,7 +183,7 @@ func (b *Batch) requestTo(node *backend.Node) *nodeRequest {
 	}
 	r := *last
 	// A paused write would hold up everyone's reads behind it, and is meant to wait.
-	r.node, r.Long = node, b.long || b.writes > 0 && b.shared.Writes.Paused(b.now)
+	r.node, r.Long = node, b.long || b.writes > 0 && !node.IsReplica() && b.shared.Writes.Paused(b.now)
 	switch ordered := b.order.laneTo(node); {
 	case b.dedicated:
 		r.lane, r.conn = nil, b.sender.Dedicated.Pipe(node)
@@ -190,7 +194,7 @@ func (b *Batch) requestTo(node *backend.Node) *nodeRequest {
 		r.lane = node.Lane(&b.sender.Identity.Identity, b.laneNumber(r.Long))
 		r.conn = r.lane
 	}
-	if b.changes {
+	if b.changes && !node.IsReplica() {
 		b.sender.Unwaited.note(r.lane, b.dedicated)
 	}
 	return r
@@ -237,6 +241,9 @@ func (b *Batch) submit() {
 }
 
 func (b *Batch) takeReplies(answered *backend.Request) {
+	if router := b.shared.Writes.Replicas.Router(); router != nil || b.router != nil {
+		b.noteReads(router, answered)
+	}
 	if len(b.filling) > 1 {
 		b.shared.Cache.PrefetchChanges(b.filling, true)
 	}

@@ -54,11 +54,12 @@ func (b *Batch) expectHit(q *cache.Query) bool {
 // not, that read and all after it, which are reads too, must be forwarded, and resolve reports false.
 func (b *Batch) resolve(planned clock.Time) bool {
 	for i := b.writes; i < len(b.ops); i++ {
-		if o := &b.ops[i]; o.state == done || o.state != behind && b.resolveOne(o, i == 0, planned) {
+		if o := &b.ops[i]; b.stillRight(o) && (o.state == done || o.state != behind && b.resolveOne(o, i == 0, planned)) {
 			continue
 		}
-		for ; i < len(b.ops); i++ {
-			if o := &b.ops[i]; o.raw != nil {
+		for first := i; i < len(b.ops); i++ {
+			// A replica's reply stays, since it is looked at again after the others.
+			if o := &b.ops[i]; o.raw != nil && (i == first || o.replica == nil || o.state != done) {
 				o.again()
 			}
 		}

@@ -67,14 +67,15 @@ func (b *Batch) planMGet(o *Op, mayWait bool) {
 		o.state = cached
 		return
 	}
-	if !b.shared.Writes.Tracked { // nothing could show that the cached keys go with the fetched ones
-		for i := range keys {
-			keys[i].fetched = true
+	// Without tracking, nothing could show that the cached keys go with the fetched ones. For a replica's, that takes too long.
+	for i := range keys {
+		if k := &keys[i]; !k.fetched && (!b.shared.Writes.Tracked || b.router != nil && b.cachedFromReplica(&k.query)) {
+			k.fetched = true
+			missing++
 		}
-		missing = len(keys)
 	}
 	b.sender.Tally.Misses++
-	r := b.requestFor(o)
+	r := b.requestFor(o, mayWait)
 	b.enlist(o, r)
 	for i := range keys {
 		if k := &keys[i]; k.fetched {

@@ -6,6 +6,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/replica"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/route"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
@@ -57,6 +58,7 @@ type Op struct {
 	hit      string // in place of reply
 	tx       *Transaction
 
+	replica *replica.State // if one was chosen for it
 	request *nodeRequest
 	at, end int // its replies within the request's
 	fill    *cache.Fill
@@ -96,4 +98,4 @@ func (o *Op) pure() bool { return o.Spec.Pure && o.tx == nil }
 func (o *Op) queued() bool { return o.tx != nil && bytes.Equal(o.reply, resp.Queued) }
 
 // again makes o a plain command that is yet to be sent. Any fill that it still has is another's.
-func (o *Op) again() { o.state, o.fill, o.from, o.to = unsent, nil, 0, 0 }
+func (o *Op) again() { o.state, o.fill, o.replica, o.from, o.to = unsent, nil, nil, 0, 0 }

@@ -34,6 +34,7 @@ type Transaction struct {
 	planned    bool          // an op of it is in the requests being put together
 	replay     []byte        // its commands of earlier batches
 	replayed   int           // their number
+	read       [][]byte      // the keys of its reads, if there are replicas: see noteReads
 }
 
 // Open reports whether a dedicated connection is inside the transaction.
@@ -98,7 +99,7 @@ func (b *Batch) planQueued(o *Op) {
 		t.planned, t.redirected = true, false
 	}
 	o.Node, o.Fixed = t.Node, true
-	r := b.requestFor(o)
+	r := b.requestFor(o, false)
 	b.enlist(o, r)
 	if first && !t.Open() {
 		b.addPreamble(r, t.Asking, t.Caching)

@@ -22,6 +22,8 @@ type Source struct {
 
 	// Ordered means that it is an ordered lane's, which hears of changes in their place among its replies.
 	Ordered bool
+	// Replica is the number of the replica whose lane it is, or 0.
+	Replica uint32
 
 	parent *Source
 	fence  func(since clock.Time)

@@ -163,6 +163,8 @@ type Spec struct {
 	Script  bool // it can answer with any error at all
 	// Unmonitored means that MONITOR leaves it out.
 	Unmonitored bool
+	// Replicable means that a replica gives the same reply as its primary, if it has the same values for the keys.
+	Replicable bool
 	// Standalone means that a Redis which is no Cluster accepts this ClusterOnly command, to no effect.
 	Standalone bool
 	// MakesSticky means that it may leave state on its connection that the proxy does not follow.

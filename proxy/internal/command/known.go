@@ -1,6 +1,7 @@
 package command
 
 import (
+	"maps"
 	"slices"
 	"strings"
 
@@ -69,6 +70,7 @@ func (t *Table) addKnown() {
 	for spread, names := range spreads {
 		t.each(names, func(s *Spec) { s.Spread = spread })
 	}
+	t.addReplicable()
 	t.addRefinements()
 }
 
@@ -154,6 +156,16 @@ func (t *Table) addEffects() {
 			s.findKey, s.Effect = find, min(s.Effect, NamedKeys)
 		}
 	}
+}
+
+func (t *Table) addReplicable() {
+	for _, parent := range t.specs {
+		for _, s := range append(slices.Collect(maps.Values(parent.subs)), parent) {
+			s.Replicable = s.Pure && s.Effect == NoEffect && !s.Script && len(s.keys) > 0
+		}
+	}
+	// A cursor means nothing on another node. The others tell or change how the node holds a key.
+	t.family("hscan sscan zscan touch object memory", func(s *Spec) { s.Replicable = false })
 }
 
 func (t *Table) addRefinements() {

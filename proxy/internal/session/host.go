@@ -66,6 +66,7 @@ func (h *Host) Snapshot() stats.Snapshot {
 	snap.Verified, snap.Mismatches = h.verifier.verified.Load(), h.verifier.mismatches.Load()
 	snap.SizeCurve = h.Traffic.SizeCurve(h.Settings.Load().Size, stats.Moment{Time: clock.Now(), Reads: h.Traffic.Counters.Reads()})
 	h.Cache.Report(&snap)
+	h.Writes.Replicas.Report(&snap)
 	for _, node := range h.Topology.Nodes() {
 		report := node.Report()
 		report.Dedicated = max(0, report.Dedicated-h.spares.Spares(node))

@@ -90,5 +90,6 @@ func (s *session) withOwnSection(others []byte) []byte {
 		fmt.Fprintf(text, "node%d:addr=%s,up=%d,tracking=%s,lanes=%d,dedicated=%d,errors=%d,login=%s\r\n",
 			i, node.Addr, up, node.Tracking, node.Lanes, node.Dedicated, node.Errors, node.Login)
 	}
+	snap.WriteReplicas(text)
 	return resp.AppendText(nil, text.Bytes(), s.Settings.RESP3)
 }

@@ -14,6 +14,7 @@ import (
 // The values that belong to one setting. Those of a general kind are in package value.
 
 const (
+	defaultRedisPort    = 6379
 	defaultSentinelPort = 26379
 	defaultConsulPort   = 8500
 )
@@ -67,6 +68,16 @@ func parseConsistency(s string) (Consistency, error) {
 	return 0, errors.New("not a mode")
 }
 
+func parseReadFrom(s string) (ReadFrom, error) {
+	switch strings.ToLower(s) {
+	case "primary", "primaries", "master":
+		return FromPrimary, nil
+	case "replicas", "replica":
+		return FromReplicas, nil
+	}
+	return 0, errors.New("not a kind of node")
+}
+
 // parseCaching takes the true and false that YAML makes of on and off.
 func parseCaching(s string) (Caching, error) {
 	on, err := value.Bool(s)
@@ -115,6 +126,8 @@ func parseAddress(s string, defaultPort int) (string, error) {
 	host, port, err := value.HostPort(s)
 	return value.Join(cmp.Or(host, value.Loopback), cmp.Or(port, defaultPort)), err
 }
+
+func parseReplica(s string) (string, error) { return parseAddress(s, defaultRedisPort) }
 
 func parseSentinel(s string) (string, error) { return parseAddress(s, defaultSentinelPort) }
 

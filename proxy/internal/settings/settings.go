@@ -52,6 +52,8 @@ type Changeable struct {
 	MaxMemory        int64
 	TrackingBudget   int64
 	Include, Exclude []string
+	ReadFrom         ReadFrom
+	Replicas         []string
 	MaxClients       int
 	IdleTimeout      time.Duration
 	LogLevel         slog.Level
@@ -83,6 +85,17 @@ const (
 )
 
 func (c Consistency) String() string { return [...]string{"tracked", "strict", "ttl"}[c] }
+
+// ReadFrom says which nodes get the reads that the cache does not answer.
+type ReadFrom uint8
+
+// The values of --read-from.
+const (
+	FromPrimary ReadFrom = iota
+	FromReplicas
+)
+
+func (r ReadFrom) String() string { return [...]string{"primary", "replicas"}[r] }
 
 // TLSFiles are the paths of a certificate, its key, and the CA for the other side.
 type TLSFiles struct{ Cert, Key, CA string }

@@ -54,7 +54,8 @@ type Snapshot struct {
 	RejectedClients     uint64 // turned away at MaxClients
 	DroppedClients      uint64 // closed for not reading their replies
 
-	Nodes []Node
+	Nodes    []Node
+	Replicas []Replica // none unless reads may go to them
 }
 
 // Removal is the number of keys that left the cache for one cause.

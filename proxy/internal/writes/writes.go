@@ -15,6 +15,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
+	"github.com/nearcache/nearcache/proxy/internal/replica"
 )
 
 // Keeper is what the writes of all clients share.
@@ -23,6 +24,8 @@ type Keeper struct {
 	Identities *access.Identities
 	// Tracked means that Redis reports the keys that change.
 	Tracked bool
+	// Replicas must not serve what they have yet to be sent.
+	Replicas replica.Set
 
 	wide        atomic.Int32 // clients whose writes under way may change keys that they do not name
 	pausedUntil atomic.Int64 // when a CLIENT PAUSE that passed through here ends, or 0
@@ -36,6 +39,8 @@ type Pending struct {
 	// The writes that ran, or may have, and that their keys do not account for.
 	ran   command.Effect
 	nodes []*backend.Node
+
+	unreplicated replica.Writes
 }
 
 // keptWrites is the most room for keys that a Pending keeps from one use to the next.
@@ -44,6 +49,7 @@ const keptWrites = 4096
 // Begin keeps out of the cache what writes to these keys may change. The keys that are hot have their writes
 // ordered instead, if there is a writer.
 func (k *Keeper) Begin(p *Pending, effect command.Effect, keys [][]byte, writer cache.Writer) {
+	k.Replicas.BeginWrites(&p.unreplicated, keys, effect > command.NamedKeys) // before fills are unregistered: see Accept
 	if effect == command.Everything && p.begun != command.Everything {
 		k.Cache.Suspend()
 	}
@@ -79,6 +85,7 @@ func (p *Pending) Ran(effect command.Effect, node *backend.Node) {
 func (k *Keeper) Settle(p *Pending) {
 	switch {
 	case p.ran == command.Everything:
+		k.Replicas.Reset()
 		k.Cache.Flush()
 		k.Identities.RightsChanged()
 	case k.Tracked:
@@ -90,6 +97,9 @@ func (k *Keeper) Settle(p *Pending) {
 			node.Drop()
 		}
 	}
+	if p.begun != command.NoEffect {
+		k.Replicas.EndWrites(&p.unreplicated)
+	}
 	k.Cache.EndWrites(p.Writes)
 	if p.begun > command.NamedKeys {
 		k.wide.Add(-1)
@@ -100,7 +110,7 @@ func (k *Keeper) Settle(p *Pending) {
 	if cap(p.Writes) > keptWrites {
 		p.Writes = nil
 	}
-	*p = Pending{Writes: p.Writes[:0]}
+	*p = Pending{Writes: p.Writes[:0], unreplicated: p.unreplicated}
 }
 
 // Paused reports whether writes are expected to wait in Redis.
