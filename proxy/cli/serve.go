@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -44,6 +45,9 @@ func serve(s *setup, upgrader *upgrade.Upgrader, parent *os.File) error {
 	in := &instance{setup: s, lastRead: &s.Snapshot, upgrader: upgrader, signals: catchSignals()}
 	if err := in.prepare(); err != nil {
 		return usageError{err}
+	}
+	if s.Debug {
+		runtime.SetMutexProfileFraction(1)
 	}
 	isFirst := upgrader.Predecessor() == 0
 
