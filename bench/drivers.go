@@ -26,21 +26,19 @@ type shape struct {
 // redis-benchmark notices the end of a run only on a tick of 250 ms.
 func (l *lab) benchmarkDriver(s shape) driver {
 	var perSecond float64
-	key, runs := keyPattern, 0
+	runs := 0
 	once := func(ctx context.Context, addr string, requests int) (outcome, error) {
 		runs++
 		keys := s.keys
 		// Two runs of redis-benchmark often draw the same numbers, which must not turn misses into hits.
-		if l.absentKeys {
-			key = keyPattern + strconv.Itoa(runs)
-		} else if keys == spreadKeys {
+		if keys == spreadKeys {
 			keys -= runs
 		}
 		batch := s.clients * s.pipeline
 		requests = (requests/batch + 1) * batch
 		out, err := l.output(ctx, redisBenchmark, slices.Concat([]string{
 			"-h", loopback, "-p", portOf(addr), "--csv", "-n", strconv.Itoa(requests), "-r", strconv.Itoa(keys),
-			"-c", strconv.Itoa(s.clients), "-P", strconv.Itoa(s.pipeline), s.command.name, key,
+			"-c", strconv.Itoa(s.clients), "-P", strconv.Itoa(s.pipeline), s.command.name, keyPattern,
 		}, s.command.rest)...)
 		if err != nil {
 			return outcome{}, err

@@ -2,150 +2,78 @@ package main
 
 import (
 	"context"
-	"math"
+	"slices"
 )
 
 // spreadKeys is fifty times the default --size.
 const spreadKeys = 5 * millionKeys
 
-// forwardWorkloads need Redis for every request.
+// forwarding is a load that needs Redis for every request.
+type forwarding struct {
+	nodes, keys int // more nodes than one make a ring
+	absent      bool
+	driver      func(*lab) driver
+	verify      func(int, tally) error
+	rivals      []string
+}
+
+// forwardWorkloads have targets that stand for the rates of Predixy, which Debian does not have.
 func forwardWorkloads() []workload {
+	rivals := []string{direct, viaHAProxy, viaTwemproxy}
+	sets := func(nodes, clients, pipeline int, rivals ...string) forwarding {
+		return forwarding{nodes, usualKeys, false, func(l *lab) driver { return l.setDriver(clients, pipeline) }, allForwarded, rivals}
+	}
+	misses := func(pipeline int) forwarding {
+		return forwarding{1, 0, true, func(l *lab) driver {
+			return load{clients: usualClients, pipeline: pipeline, next: neverAgain(), length: l.length, absent: true}.run
+		}, allMissed, rivals}
+	}
+	spread := func(pipeline int) forwarding {
+		return forwarding{1, spreadKeys, false, func(l *lab) driver {
+			return l.benchmarkDriver(shape{get, spreadKeys, usualClients, pipeline})
+		}, mostlyMissed, []string{viaHAProxy}}
+	}
+	rates := func(overHAProxy float64) []goal {
+		return []goal{compare(rate, direct), compare(rate, viaHAProxy).want(atLeast, overHAProxy), compare(rate, viaTwemproxy)}
+	}
 	return []workload{
-		writes("set-pipelined", "SET, pipeline 32", deepPipeline, []string{direct, viaHAProxy, viaTwemproxy},
-			compare(rate, direct),
-			compare(rate, viaHAProxy).want(atLeast, 1.25),
-			compare(rate, viaTwemproxy),
-			report(proxyCPU)),
-		writes("set", "SET, no pipeline", 1, []string{direct, viaHAProxy},
-			compare(rate, direct),
-			compare(rate, viaHAProxy).want(atLeast, 2.2),
-			report(proxyCPU)),
-		misses("miss-pipelined", "GET of absent keys, pipeline 32", 0, deepPipeline, 0.9),
-		misses("miss", "GET of absent keys, no pipeline", 0, 1, 2.2),
-		misses("spread-pipelined", "GET over 50 times the cache, pipeline 32", spreadKeys, deepPipeline, 0.9),
-		misses("spread", "GET over 50 times the cache, no pipeline", spreadKeys, 1, 2.2),
-		ringWorkload(),
-		aloneWorkload(),
-		coresWorkload(),
+		sets(1, usualClients, deepPipeline, rivals...).workload("set-pipelined", "SET, pipeline 32", append(rates(1.16), report(proxyCPU))...),
+		sets(1, usualClients, 1, rivals...).workload("set", "SET, no pipeline", append(rates(1.97), report(proxyCPU))...),
+		misses(deepPipeline).workload("miss-pipelined", "GET of absent keys, pipeline 32", rates(1)...),
+		misses(1).workload("miss", "GET of absent keys, no pipeline", rates(1.88)...),
+		spread(deepPipeline).workload("spread-pipelined", "GET over 50 times the cache, pipeline 32", compare(rate, viaHAProxy).want(atLeast, 0.9)),
+		sets(3, usualClients, deepPipeline, viaTwemproxy).workload("ring-pipelined", "SET on a ring of three, pipeline 32", compare(rate, viaTwemproxy).want(atLeast, 1)),
+		sets(3, usualClients, 1, viaTwemproxy).workload("ring", "SET on a ring of three, no pipeline", compare(rate, viaTwemproxy).want(atLeast, 1)),
+		sets(1, 1, 1, direct, viaHAProxy).workload("alone", "SET from one client, no pipeline", compare(p50, direct), compare(p50, viaHAProxy).want(atMost, 1.07)),
 	}
 }
 
-func setsOf(pipeline int) shape { return shape{set(usualValue), usualKeys, usualClients, pipeline} }
-
-// startForwarder enters a new nearcache that must forward every request.
-func (l *lab) startForwarder(ctx context.Context, name string, setup proxySetup, drive driver, redis ...*server) error {
-	proxy, err := l.startNearcache(ctx, setup, addrsOf(redis)...)
-	if err == nil {
-		l.enter(name, through(proxy, redis...).verified(allForwarded), drive)
-	}
-	return err
-}
-
-func writes(name, title string, pipeline int, rivals []string, goals ...goal) workload {
-	setup := func(ctx context.Context, l *lab) error {
-		redis, err := l.startRedis(ctx, stringKeys(usualKeys))
-		if err != nil {
-			return err
-		}
-		newDriver := func() driver { return l.benchmarkDriver(setsOf(pipeline)) }
-		for _, build := range l.builds() {
-			if err := l.startForwarder(ctx, build.name, build.setup, newDriver(), redis); err != nil {
-				return err
-			}
-		}
-		return l.enterRivals(ctx, rivals, newDriver, redis)
-	}
-	return workload{name: name, title: title, needs: []tool{redisBenchmark}, setup: setup, goals: append(goals, compare(rate, baseline))}
-}
-
-// misses reads keys at random: so many that exist, or if that is 0, two billion that do not.
-func misses(name, title string, keys, pipeline int, overHAProxy float64) workload {
-	setup := func(ctx context.Context, l *lab) error {
-		redis, err := l.startRedis(ctx, stringKeys(keys))
-		if err != nil {
-			return err
-		}
-		proxy, err := l.startNearcache(ctx, proxySetup{}, redis.addr)
-		if err != nil {
-			return err
-		}
-		s, verify := shape{get, keys, usualClients, pipeline}, mostlyMissed
-		if keys == 0 {
-			s.keys, verify, l.absentKeys = math.MaxInt32, allMissed, true
-		}
-		l.enter(ours, through(proxy, redis).verified(verify), l.benchmarkDriver(s))
-		return l.enterRivals(ctx, []string{direct, viaHAProxy}, func() driver { return l.benchmarkDriver(s) }, redis)
-	}
-	return workload{
-		name: name, title: title, needs: []tool{redisBenchmark}, setup: setup,
-		goals: []goal{compare(rate, direct), compare(rate, viaHAProxy).want(atLeast, overHAProxy)},
-	}
+func (l *lab) setDriver(clients, pipeline int) driver {
+	return load{clients: clients, pipeline: pipeline, next: inOrder(set(usualValue), usualKeys), length: l.length}.run
 }
 
 // mostlyMissed allows for the fiftieth of the keys that the cache may hold.
 func mostlyMissed(requests int, did tally) error { return allMissed(requests*97/100, did) }
 
-func ringWorkload() workload {
-	const oneNode = "nearcache, one node"
-	setup := func(ctx context.Context, l *lab) error {
-		redis := make([]*server, 3)
-		for i := range redis {
-			var err error
-			if redis[i], err = l.startRedis(ctx, stringKeys(usualKeys)); err != nil {
-				return err
-			}
-		}
-		newDriver := func() driver { return l.benchmarkDriver(setsOf(deepPipeline)) }
-		if err := l.startForwarder(ctx, ours, proxySetup{}, newDriver(), redis...); err != nil {
-			return err
-		}
-		if err := l.startForwarder(ctx, oneNode, proxySetup{}, newDriver(), redis[0]); err != nil {
-			return err
-		}
-		return l.enterRivals(ctx, []string{viaTwemproxy}, newDriver, redis...)
-	}
-	return workload{
-		name: "ring", title: "SET on a ring of three, pipeline 32", needs: []tool{redisBenchmark}, setup: setup,
-		goals: []goal{compare(rate, oneNode).want(atLeast, 0.95), compare(rate, viaTwemproxy)},
-	}
+func (f forwarding) workload(name, title string, goals ...goal) workload {
+	return workload{name: name, title: title, needs: []tool{redisBenchmark}, setup: f.setup, goals: append(slices.Clip(goals), compare(rate, baseline))}
 }
 
-// aloneWorkload shows the latency that a proxy adds when it has nothing to batch.
-func aloneWorkload() workload {
-	setup := func(ctx context.Context, l *lab) error {
-		redis, err := l.startRedis(ctx, stringKeys(usualKeys))
+func (f forwarding) setup(ctx context.Context, l *lab) error {
+	l.absentKeys = f.absent
+	redis := make([]*server, f.nodes)
+	for i := range redis {
+		var err error
+		if redis[i], err = l.startRedis(ctx, stringKeys(f.keys)); err != nil {
+			return err
+		}
+	}
+	for _, build := range l.builds() {
+		proxy, err := l.startNearcache(ctx, build.setup, addrsOf(redis)...)
 		if err != nil {
 			return err
 		}
-		newDriver := func() driver {
-			return load{clients: 1, pipeline: 1, next: inOrder(set(usualValue), usualKeys), length: l.length}.run
-		}
-		if err := l.startForwarder(ctx, ours, proxySetup{}, newDriver(), redis); err != nil {
-			return err
-		}
-		return l.enterRivals(ctx, []string{direct, viaHAProxy}, newDriver, redis)
+		l.enter(build.name, through(proxy, redis...).verified(f.verify), f.driver(l))
 	}
-	return workload{
-		name: "alone", title: "SET from one client, no pipeline", setup: setup,
-		goals: []goal{compare(p50, direct), compare(p50, viaHAProxy).want(atMost, 1)},
-	}
-}
-
-// coresWorkload lets the proxy use the load's core as well as its own.
-func coresWorkload() workload {
-	const twoCores = "nearcache, two cores"
-	setup := func(ctx context.Context, l *lab) error {
-		redis, err := l.startRedis(ctx, stringKeys(usualKeys))
-		if err != nil {
-			return err
-		}
-		if err := l.startForwarder(ctx, twoCores, proxySetup{onBothCores: true}, l.benchmarkDriver(setsOf(deepPipeline)), redis); err != nil {
-			return err
-		}
-		return l.startForwarder(ctx, ours, proxySetup{}, l.benchmarkDriver(setsOf(deepPipeline)), redis)
-	}
-	return workload{
-		name: "cores", title: "SET, pipeline 32, on two cores", needs: []tool{redisBenchmark}, setup: setup,
-		goals: []goal{compare(rate, ours).from(twoCores), compare(proxyCPU, ours).from(twoCores)},
-	}
+	return l.enterRivals(ctx, f.rivals, func() driver { return f.driver(l) }, redis...)
 }

@@ -24,6 +24,7 @@ func hitWorkloads() []workload {
 		hits("zrange", "ZRANGE of 100 with scores, no pipeline", sortedSetKeys(), 1, []string{direct},
 			compare(perCPUSecond, direct).want(atLeast, 5)),
 		growthWorkload(),
+		coresWorkload(),
 	}
 }
 
@@ -52,6 +53,33 @@ func (l *lab) startHits(ctx context.Context, name string, setup proxySetup, redi
 	}
 	l.enterHits(name, through(proxy, redis), dataset{keys: s.keys, read: s.command}, l.benchmarkDriver(s))
 	return nil
+}
+
+// coresWorkload lets the proxy use the load's core as well as its own. The load is one that costs little to
+// make, and its one key would show whatever the hits on two cores share.
+func coresWorkload() workload {
+	const twoCores, pipeline = "nearcache, two cores", 256
+	data := dataset{1, set(1), get}
+	setup := func(ctx context.Context, l *lab) error {
+		redis, err := l.startRedis(ctx, data)
+		if err != nil {
+			return err
+		}
+		for _, v := range []variant{{twoCores, proxySetup{onBothCores: true}}, {name: ours}} {
+			proxy, err := l.startNearcache(ctx, v.setup, redis.addr)
+			if err != nil {
+				return err
+			}
+			once := get.appendTo(nil, 0)
+			again := func(buf []byte) []byte { return append(buf, once...) }
+			l.enterHits(v.name, through(proxy, redis), data, load{clients: usualClients, pipeline: pipeline, next: again, length: l.length}.run)
+		}
+		return nil
+	}
+	return workload{
+		name: "cores", title: "GET hits on one key, pipeline 256", setup: setup,
+		goals: []goal{compare(rate, ours).from(twoCores).want(atLeast, 1.2), compare(proxyCPU, ours).from(twoCores)},
+	}
 }
 
 // growthWorkload sets nearcache against itself with a tenth of the keys or clients.
