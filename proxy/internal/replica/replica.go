@@ -172,6 +172,9 @@ func (re *replica) publish(s *State) {
 	if s.primary != last.primary {
 		re.changePrimary(last.primary, s.primary)
 	}
+	if s.out == "" && last.out != "" {
+		re.node.Drop() // it may have come back with other data
+	}
 	if s.out == "" {
 		re.addProof(s.proven)
 	}
@@ -181,7 +184,6 @@ func (re *replica) publish(s *State) {
 	log := re.router.opts.Logger
 	if s.out != "" && last.out == "" {
 		log.Warn("a replica is left out", "node", re.node.Addr, "why", s.out)
-		re.node.Drop() // it may come back with other data, and reports nothing of that
 	} else if s.out == "" && last.out != "" {
 		log.Info("following a replica", "node", re.node.Addr, "primary", s.primary.node.Addr)
 	}

@@ -65,6 +65,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for _, node := range now.Nodes {
 		m.node(node)
 	}
+	for i := range now.Replicas {
+		m.replica(&now.Replicas[i])
+	}
 }
 
 // metrics sends samples that share their labels.
@@ -94,6 +97,16 @@ func (m metrics) node(n stats.Node) {
 	for _, state := range []stats.Tracking{stats.TrackingOn, stats.TrackingOff, stats.TrackingRefused, stats.TrackingLost} {
 		m.with(prometheus.Labels{"node": n.Addr, "state": string(state)}).
 			gauge("backend_tracking", "1 for the state that the node's invalidation link is in.", oneIf(n.Tracking == state))
+	}
+}
+
+func (m metrics) replica(r *stats.Replica) {
+	m = m.with(prometheus.Labels{"node": r.Addr})
+	m.gauge("replica_lag_seconds", "How far the replica is behind its primary, at most.", r.Lag.Seconds())
+	m.counter("replica_reads_total", "Reads that the replica has served.", r.Reads)
+	m.gauge("replica_share", "The replica's share of the reads that have reached any node.", r.Share)
+	if r.LeftOut != "" {
+		m.with(prometheus.Labels{"node": r.Addr, "cause": string(r.LeftOut)}).gauge("replica_left_out", "1 while the replica serves no reads, by cause.", 1)
 	}
 }
 

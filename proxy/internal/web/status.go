@@ -57,6 +57,16 @@ type status struct {
 	RejectedClients uint64            `json:"rejectedClients"`
 	DroppedClients  uint64            `json:"droppedClients"`
 	Nodes           []nodeStatus      `json:"nodes"`
+	Replicas        []replicaStatus   `json:"replicas,omitempty"`
+}
+
+type replicaStatus struct {
+	Addr       string        `json:"addr"`
+	Primary    string        `json:"primary"`
+	LeftOut    stats.LeftOut `json:"leftOut"`
+	LagSeconds float64       `json:"lagSeconds"`
+	Reads      uint64        `json:"reads"`
+	Share      float64       `json:"share"`
 }
 
 type nodeStatus struct {
@@ -100,6 +110,11 @@ func newStatus(now stats.Snapshot) status {
 			out.NodesDown++
 		}
 		out.Nodes = append(out.Nodes, node)
+	}
+	for _, r := range now.Replicas {
+		out.Replicas = append(out.Replicas, replicaStatus{
+			Addr: r.Addr, Primary: r.Primary, LeftOut: r.LeftOut, LagSeconds: r.Lag.Seconds(), Reads: r.Reads, Share: r.Share,
+		})
 	}
 	return out
 }

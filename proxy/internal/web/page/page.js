@@ -101,8 +101,20 @@ function showCosts(now) {
     : `Not cached: ${causes.map(([cause, keys]) => `${cause.replace("_", " ")} ${count(keys)}`).join(" · ")}`;
 }
 
+const state = (text, tone) => element("td", "", element("span", `state ${tone}`, text));
+
+function showReplicas({ replicas = [] }) {
+  byId("replica-section").hidden = replicas.length === 0;
+  byId("replicas").replaceChildren(...replicas.map((replica) => element("tr", "",
+    element("td", "", element("code", "", replica.addr)),
+    element("td", "", element("code", "", replica.primary || "–")),
+    replica.leftOut ? state(`left out: ${replica.leftOut}`, "warn") : state("serving", "good"),
+    element("td", "number", milliseconds(replica.lagSeconds)),
+    element("td", "number", count(replica.reads)),
+    element("td", "number", percent(replica.share)))));
+}
+
 function showNodes(now, before) {
-  const state = (text, tone) => element("td", "", element("span", `state ${tone}`, text));
   byId("nodes").replaceChildren(...now.nodes.map((node) => {
     const earlier = before.nodes.find((other) => other.addr === node.addr) ?? node;
     const mean = (seconds, times) =>
@@ -159,6 +171,7 @@ async function pollStatus() {
   showCapacity(now);
   showCosts(now);
   showNodes(now, before);
+  showReplicas(now);
 }
 
 async function repeat(poll) {
