@@ -55,6 +55,9 @@ func (l *Lane) fence(since clock.Time) {
 // fence waits for the pongs, and until the link is proven since the given time. It gives up after the
 // lease or maxFence, and the read that waits for it then goes to Redis.
 func (t *tracker) fence(since clock.Time, pongs ...<-chan struct{}) {
+	if t.node.silence.Load() != nil {
+		return
+	}
 	timer := time.NewTimer(since + min(t.node.opts.Lease, maxFence) - clock.Now())
 	defer timer.Stop()
 	await := func(pong <-chan struct{}) bool {

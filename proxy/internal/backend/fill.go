@@ -42,6 +42,7 @@ func (l *Lane) giveSources(key laneKey) {
 		return
 	}
 	l.holder = n.budget.NewHolder()
+	l.sitOutWithLink(l.Pipe)
 	l.side.needed.Store(l.tracker.redirect == "" && !key.identity.RESP3)
 	l.Source, l.broadcast = cache.NewSource(l.tracker.source, l.fence), cache.NewSource(l.tracker.source, l.fence)
 	l.Source.Replica, l.broadcast.Replica = n.replicaNumber(), n.replicaNumber()

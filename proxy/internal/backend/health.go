@@ -1,19 +1,12 @@
 package backend
 
 import (
-	"os"
 	"sync/atomic"
-	"time"
 
-	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
-// This file covers what a heartbeat cannot: a Redis that answers but refuses reads, and lanes that get none.
-
-// busyTime is how long after the timeout a silent Redis may still be running a script. By default
-// it starts to answer BUSY after 5 seconds.
-const busyTime = 6 * time.Second
+// This file covers what a heartbeat cannot: a Redis that answers but refuses reads.
 
 // probe is how a lane asks whether Redis would still serve its reads.
 type probe struct {
@@ -51,30 +44,5 @@ func (n *Node) probeReads() {
 			}
 		})
 		return
-	}
-}
-
-// awaitSignOfLife takes over the connection of a link that has timed out. A Redis that is only busy will
-// answer on it in the end. If none does, the pipes without a timeout wait for a server that has gone.
-// A new link proves nothing, since the name may lead elsewhere by then.
-func (n *Node) awaitSignOfLife(conn *Conn) {
-	defer conn.giveBack()
-	var patient []*Pipe
-	for _, l := range n.allLanes() {
-		if l.long {
-			patient = append(patient, l.Pipe)
-		}
-	}
-	for _, d := range n.openDedicated() {
-		patient = append(patient, d.Pipe)
-	}
-	until := clock.Now() + busyTime
-	for conn.Idle(busyTime); conn.Allow(until - clock.Now()); {
-		if err := conn.Fill(); !os.IsTimeout(err) {
-			return
-		}
-	}
-	for _, p := range patient {
-		p.abort(os.ErrDeadlineExceeded)
 	}
 }

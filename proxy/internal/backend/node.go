@@ -60,6 +60,7 @@ type Node struct {
 	serving  sync.WaitGroup // the pipes, also those that have left the map and still await replies
 	pool     *redis.Pool
 	gate     gate
+	silence  atomic.Pointer[silence] // nil while it answers
 	failover failover
 	family   family
 	pause    pause
@@ -74,6 +75,7 @@ type Node struct {
 	markTried        func()
 	trusted, nowhere *cache.Source // for fills without tracking, and for lanes that may not fill
 	loading, warned  atomic.Bool
+	away             atomic.Bool // the log says so
 	// Of the proxy's own login: whether Redis refused it the last time, and has ever accepted it.
 	loginRefused, loginWorked atomic.Bool
 
@@ -276,7 +278,7 @@ func (n *Node) Up() bool {
 }
 
 func (n *Node) heard(link *tracker) bool {
-	return link.Open() && clock.Now()-max(link.source.Proven(), clock.Time(n.pause.all.Load())) < n.opts.Lease
+	return link.Open() && n.silence.Load() == nil && clock.Now()-max(link.source.Proven(), clock.Time(n.pause.all.Load())) < n.opts.Lease
 }
 
 func (n *Node) observe(took time.Duration) { n.latency.Observe(took) }

@@ -63,6 +63,7 @@ type Pipe struct {
 
 	state   atomic.Int32 // a pipeState, changed under mu
 	framing atomic.Int32 // a framing
+	writing atomic.Bool  // a flush is on its way into the socket
 	wake    chan struct{}
 	opened  chan struct{} // closed when it has connected
 	closed  chan struct{}
@@ -76,6 +77,7 @@ type Pipe struct {
 	waiting     clock.Time   // since when a reply has been owed
 	lastHeard   clock.Time   // when the last request that was answered was sent
 	pings       pings
+	stall       stall
 	lastWrite   bool  // see CloseWrite
 	aborted     error // why it was ended from outside
 	err         error
@@ -159,6 +161,10 @@ func (p *Pipe) enqueue(r *Request) bool {
 		if r.Err == nil {
 			r.Err = &Error{Addr: p.addr, Failure: Lost, Cause: errRetired}
 		}
+		return false
+	}
+	if p.stall.refusal != nil {
+		r.Err = p.stall.refusal
 		return false
 	}
 	if p.idle() {

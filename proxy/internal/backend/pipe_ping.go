@@ -22,7 +22,7 @@ type pings struct {
 func (p *Pipe) ping(since clock.Time) <-chan struct{} {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if last := p.pings.last; last != nil && (!last.Written || last.sent >= since) {
+	if last := p.pings.last; last != nil && (!last.Written || last.sent >= since || p.stall.began != 0) {
 		return last.pong
 	}
 	r := &Request{Commands: cmdPing, Count: 1, Long: p.long, own: true, pong: make(chan struct{})}

@@ -38,9 +38,18 @@ func (p *Pipe) read(conn *Conn) error {
 				// The benchmark "alone" shows what that earns.
 				runtime.Gosched()
 			}
-			if err := conn.Fill(); err == nil {
+			switch err := conn.Fill(); {
+			case err == nil:
 				heard = clock.Now()
-			} else if !errors.Is(err, os.ErrDeadlineExceeded) || !p.stayPatient(conn, heard) {
+				if p.stall.began != 0 {
+					p.endStall(conn)
+				}
+			case !errors.Is(err, os.ErrDeadlineExceeded):
+				return err
+			case p.stall.began == 0 && p.stayPatient(conn, heard):
+			case p.sitOut(conn):
+				r = nil // it may have been dismissed
+			default:
 				return err
 			}
 		case p.owner.take(frame, r):

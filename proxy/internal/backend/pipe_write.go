@@ -111,6 +111,8 @@ func (p *Pipe) awaitOthers(turn *sock.Turn) {
 const writeStep = 256 << 10
 
 func (p *Pipe) writeInSteps(conn *Conn, commands []byte) error {
+	p.writing.Store(true)
+	defer p.writing.Store(false)
 	for step := range slices.Chunk(commands, writeStep) {
 		if err := conn.Write(step); err != nil {
 			return err

@@ -61,6 +61,8 @@ func (g *gate) record(err error) {
 // turnedAway repeats an earlier failure.
 type turnedAway struct{ error }
 
+func (t turnedAway) Unwrap() error { return t.error }
+
 func (n *Node) newPool() *redis.Pool {
 	return &redis.Pool{
 		MaxIdle:     maxChecks,
@@ -104,10 +106,19 @@ func (n *Node) dial(ctx context.Context) (redis.Conn, error) {
 		ctx, cancel = context.WithTimeout(ctx, redialTimeout)
 		defer cancel()
 	}
-	c := pooled{&Conn{dialled: clock.Now()}}
-	c.sock, err = n.opts.Dial(ctx, n.Addr)
+	c, err := n.dialPastGate(ctx)
 	if err != nil {
 		return nil, err
+	}
+	handOver(ctx, c)
+	return c, nil
+}
+
+func (n *Node) dialPastGate(ctx context.Context) (c pooled, err error) {
+	c.Conn = &Conn{dialled: clock.Now()}
+	c.sock, err = n.opts.Dial(ctx, n.Addr)
+	if err != nil {
+		return c, err
 	}
 	if n.opts.TLS != nil {
 		config := n.opts.TLS.Clone()
@@ -118,13 +129,15 @@ func (n *Node) dial(ctx context.Context) (redis.Conn, error) {
 	}
 	c.unlist = n.sockets.add(c.sock.LocalAddr().String())
 	c.unwatch = context.AfterFunc(n.ctx, c.Interrupt)
-	handOver(ctx, c)
 	return c, nil
 }
 
 // open borrows a connection in its initial state, runs commands on it and returns their replies.
 // They must be harmless if run twice, since an idle connection may turn out to be dead.
 func (n *Node) open(deadline time.Time, commands ...[]byte) (*Conn, [][]byte, error) {
+	if s := n.silence.Load(); s != nil {
+		return nil, nil, n.unreachable(turnedAway{s.cause})
+	}
 	ctx, cancel := context.WithDeadline(n.ctx, deadline)
 	defer cancel()
 	for {
@@ -156,10 +169,8 @@ func (n *Node) open(deadline time.Time, commands ...[]byte) (*Conn, [][]byte, er
 }
 
 func (n *Node) unreachable(err error) error {
-	var again turnedAway
-	if errors.As(err, &again) {
-		err = again.error
-	} else if _, paused := n.Paused(clock.Now()); !paused {
+	_, repeated := errors.AsType[turnedAway](err)
+	if _, paused := n.Paused(clock.Now()); !paused && !repeated {
 		n.errors.Add(1)
 		n.gate.record(err)
 	}

@@ -24,6 +24,8 @@ type Request struct {
 	optIns  []optIn
 	extra   int  // of Count, the commands that no client sent
 	own     bool // no client sent any of it
+	// standsIn means that it takes the replies to a request that was dismissed.
+	standsIn bool
 
 	// The rest is the pipe's, until it hands the request back.
 	Err                 error // why there are fewer replies than Count

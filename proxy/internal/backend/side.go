@@ -120,6 +120,7 @@ func (l *Lane) sideLane() *sideLane {
 	}
 	s = &sideLane{main: l}
 	s.Pipe = newPipe(l.pipeOptions, s)
+	l.sitOutWithLink(s.Pipe)
 	s.heard.Store(int64(clock.Now())) // it has tracked nothing before
 	l.side.lane.Store(s)
 	if l.side.ended {

@@ -27,30 +27,27 @@ type tracker struct {
 	redirect string      // the id under which Redis knows it, or "" if Redis cannot redirect to it
 	noRole   atomic.Bool // Redis refuses it HELLO
 	pushes   pushMeter
+	stalled  linkStall
 }
 
 // keepLink keeps one connection to the node for as long as the node lives. It carries the
 // heartbeat, and is the invalidation link if tracking is wanted and Redis allows it.
 func (n *Node) keepLink() {
-	away := false
 	for n.ctx.Err() == nil {
 		pause := time.After(redialPause)
 		own, changed := n.opts.Login.Watch()
 		link, err := n.openLink(own)
 		n.markTried()
 		if err == nil {
-			if away {
-				n.opts.Logger.Info("Redis is back", "node", n.Addr)
-			}
+			n.noteBack()
 			err = n.beat(link, changed)
+		} else {
+			n.noteFailedLink(err)
 		}
 		if err != nil {
 			n.Unpause()
+			n.noteAway(err)
 		}
-		if err != nil && (!away || link != nil) && n.ctx.Err() == nil {
-			n.opts.Logger.Warn("Redis is away; trying again", "error", err)
-		}
-		away = err != nil
 		select {
 		case <-pause:
 		case <-n.ctx.Done():
@@ -95,6 +92,7 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 
 	link := &tracker{node: n, conn: conn, source: cache.NewSource(nil, nil), prefixes: new(tracking.Prefixes)}
 	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, pausedUntil: &n.pause.all}, link)
+	link.stall.sitOut = link.sitOut
 	link.source.Prove(n.asOf(sent))
 	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {
@@ -132,6 +130,7 @@ func (t *tracker) take(frame []byte, _ *Request) bool {
 
 func (t *tracker) answered(r *Request, now clock.Time) {
 	defer r.handBack()
+	t.resume()
 	t.node.countExtra(r)
 	if !r.Heartbeat() {
 		return
@@ -163,7 +162,7 @@ func (t *tracker) ended(e ending) {
 		return
 	}
 	n.noteLoss(e)
-	n.running.Go(func() { n.awaitSignOfLife(e.conn) })
+	n.running.Go(func() { t.stalled.awaitSignOfLife(e.conn) })
 }
 
 // trackingCommands returns what makes another connection track, with these options. The last one says whether it does.
