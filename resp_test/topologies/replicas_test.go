@@ -292,6 +292,9 @@ func TestAKeyThatHasMigratedIsNotTakenForAbsent(t *testing.T) {
 	replica.OK("READONLY")
 	testkit.Eventually(t, "the replica has lost the key", func() bool { return replica.Do("GET", "{k}a") != testkit.Bulk("1") })
 	assert.Equal(t, testkit.Bulk("1"), s.Client.Do("GET", "{k}a"))
+
+	s.Replicas[0].Do("ACL", "SETUSER", "proxy", "-readonly")
+	s.UntilLeftOut(s.Replicas[0].Addr, "refused")
 }
 
 func TestAKeyDoesNotMoveToAReplicaThatIsBehindItsLastRead(t *testing.T) {

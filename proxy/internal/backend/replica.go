@@ -147,14 +147,18 @@ func (n *Node) AskReplication(ctx context.Context, users []string) (Replication,
 	for _, name := range users {
 		commands = append(commands, Login{User: name}.askRights()...)
 	}
-	r, done := &Request{Commands: commands, Count: 1 + len(users), own: true}, make(chan *Request, 1)
+	count, last := 1+len(users), 0
+	if n.IsReplica() && n.opts.Replica.Cluster { // a lane that is refused this gets nothing but MOVED
+		commands, count, last = append(commands, cmdReadOnly...), count+1, count
+	}
+	r, done := &Request{Commands: commands, Count: count, own: true}, make(chan *Request, 1)
 	link.Submit(r, done)
 	select {
 	case <-done:
 	case <-ctx.Done():
 		return Replication{}, ctx.Err()
 	}
-	if err := cmp.Or(r.Err, RefusalError(n.Addr, r.Reply(0))); err != nil {
+	if err := cmp.Or(r.Err, RefusalError(n.Addr, r.Reply(0)), RefusalError(n.Addr, r.Reply(last))); err != nil {
 		return Replication{}, err
 	}
 	state := serverInfo(resp.Text(r.Reply(0))).replication()

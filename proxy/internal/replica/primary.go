@@ -101,7 +101,11 @@ func (p *primary) probe(ctx context.Context) error {
 	users := slices.Sorted(maps.Keys(p.users))
 	p.mu.Unlock()
 	// Rights are not replicated, and Redis reports no change of them.
-	askRights := asked-known.asked >= p.router.idleInterval() || int64(known.asked) <= p.router.reset.Load() || len(users) > len(known.users)
+	interval := p.router.idleInterval()
+	if slices.Contains(known.rules, "") {
+		interval = refusalPause
+	}
+	askRights := asked-known.asked >= interval || int64(known.asked) <= p.router.reset.Load() || len(users) > len(known.users)
 	if !askRights {
 		users = nil
 	}

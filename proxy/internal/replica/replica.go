@@ -79,6 +79,7 @@ func (r *Router) startReplica(ctx context.Context, addr string, cluster bool) *r
 	opts := r.opts.Topology.NodeOptions(addr)
 	// A read may wait for a dial and then for its reply, and both must be over within the lease.
 	opts.Timeout = min(opts.Timeout, r.opts.Lease/2)
+	opts.Slots = nil // a primary that loses one drops its replicas' entries too
 	opts.Replica = &backend.Replica{
 		Number: re.number, Cluster: cluster, AsOf: re.asOf,
 		CatchUp: func(since clock.Time) bool { return re.catchUp(since, clock.Now()+patience) },
@@ -265,7 +266,7 @@ func (re *replica) report(now clock.Time) stats.Replica {
 	for _, same := range s.same {
 		servesSomeone = servesSomeone || same
 	}
-	if r.LeftOut == "" && !servesSomeone {
+	if s.out == "" && !servesSomeone {
 		r.LeftOut = stats.ReplicaOtherRights
 	}
 	return r

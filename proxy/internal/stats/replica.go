@@ -14,7 +14,7 @@ type LeftOut string
 const (
 	ReplicaDown        LeftOut = "down"     // there is no connection to it
 	ReplicaSilent      LeftOut = "silent"   // it is slow to answer a probe
-	ReplicaRefused     LeftOut = "refused"  // it does not let the proxy's user run INFO
+	ReplicaRefused     LeftOut = "refused"  // it does not let the proxy's user run INFO or READONLY
 	ReplicaPromoted    LeftOut = "promoted" // it is a primary
 	ReplicaLoading     LeftOut = "loading"  // it is getting or reading a snapshot
 	ReplicaUnlinked    LeftOut = "unlinked" // it has lost its primary
