@@ -25,9 +25,6 @@ const (
 	celeryLoad = 1.10
 )
 
-// idleLoad is how many commands a second the proxy sends by the clock, whatever the application does.
-const idleLoad = 5
-
 var expressPackages = []string{"express@5.3.0", "express-session@1.19.0", "connect-redis@9.0.0", "redis@5.12.5"}
 
 var socketIOPackages = []string{"socket.io@4.8.4", "socket.io-client@4.8.4", "@socket.io/redis-adapter@8.3.0", "redis@5.12.5"}
@@ -52,8 +49,23 @@ func sumOf(counts map[string]int) (sum int) {
 	return sum
 }
 
+// sentByTheClock counts the commands that the proxy sends whatever the application does, and so more of on a slow
+// machine. Each kind counts only up to the rate that docs/costs.md states.
+func sentByTheClock(directly, proxied map[string]int, connections int, took time.Duration) (sum int) {
+	for name, perSecond := range map[string]int{"ping": 2 * connections, "info": 1, "hello": 1, "pttl": 1, "acl": 1} {
+		extra := 0
+		for counted := range proxied {
+			if strings.HasPrefix(counted, name) { // with its subcommands
+				extra += proxied[counted] - directly[counted]
+			}
+		}
+		sum += min(extra, perSecond*int(took.Seconds()))
+	}
+	return sum
+}
+
 // requireLoad runs a program of testdata/apps directly and through a proxy with default settings.
-// It must print the same, and cost Redis at most so many times as much, apart from one command after each script and the idleLoad.
+// It must print the same, and cost Redis at most so many times as much, apart from one command after each script and those sentByTheClock.
 // Trial fills follow the clock too, so these tests do not run in parallel, which would draw them out.
 func requireLoad(t *testing.T, most float64, interpreter, program string, args ...string) {
 	t.Helper()
@@ -74,7 +86,8 @@ func requireLoad(t *testing.T, most float64, interpreter, program string, args .
 	proxy.WaitTracking("on")
 	start := time.Now()
 	got, proxied := run(redis, proxy.Addr)
-	idle := idleLoad * int(time.Since(start).Seconds())
+	took := time.Since(start)
+	idle := sentByTheClock(directly, proxied, 1+proxy.Info().Sub("node0").Int(t, "lanes"), took)
 	assert.Equal(t, want, got)
 
 	scripts := directly["eval"] + directly["evalsha"]
