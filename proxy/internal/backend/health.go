@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"bytes"
 	"sync/atomic"
 
 	"github.com/nearcache/nearcache/proxy/internal/resp"
@@ -10,15 +11,15 @@ import (
 
 // probe is how a lane asks whether Redis would still serve its reads.
 type probe struct {
-	command  atomic.Pointer[[]byte]
+	key      atomic.Pointer[[]byte]
 	underWay atomic.Bool
 }
 
 // NoteFill records that the lane's user may run PTTL on key.
 func (l *Lane) NoteFill(key []byte) {
-	if l.tracker != nil && l.probe.command.Load() == nil {
-		probe := appendPTTL(nil, key)
-		l.probe.command.Store(&probe)
+	if l.tracker != nil && l.probe.key.Load() == nil {
+		kept := bytes.Clone(key)
+		l.probe.key.Store(&kept)
 	}
 }
 
@@ -26,18 +27,22 @@ func (l *Lane) NoteFill(key []byte) {
 // with a key, and the proxy's own user has a right to none. So a lane asks about a key that it has filled.
 func (n *Node) probeReads() {
 	for _, l := range n.allLanes() {
-		probe := l.probe.command.Load()
-		if probe == nil || !l.Open() || l.probe.underWay.Swap(true) {
+		key := l.probe.key.Load()
+		if key == nil || !l.Open() || l.probe.underWay.Swap(true) {
 			continue
 		}
 		n.running.Go(func() {
 			defer l.probe.underWay.Store(false)
-			reply := l.Do(*probe, 1).Reply(0)
+			probe := appendPTTL(nil, *key)
+			if n.ReportsMisses() {
+				probe = AskEncoding(*key)
+			}
+			reply := l.Do(probe, 1).Reply(0)
 			if !resp.IsError(reply) || resp.HasCode(reply, "BUSY ") {
 				return
 			}
 			// The lane keeps no entry without a key to ask about. Its next fill brings another.
-			l.probe.command.Store(nil)
+			l.probe.key.Store(nil)
 			l.drop()
 			if resp.HasCode(reply, "MASTERDOWN", "LOADING", "CLUSTERDOWN") {
 				n.Drop()

@@ -33,6 +33,8 @@ type trackingMonitor struct {
 	// unfiltered says that the node broadcasts every key, whatever the rights of the link.
 	unfiltered func() bool
 	warned     bool
+	// For surveyEvents.
+	mayConfig, askedEvents, hasSubscribers bool
 
 	surveyed        clock.Time
 	changes         int64 // Redis's count of writes, at the last survey
@@ -43,9 +45,10 @@ type trackingMonitor struct {
 // surveyed once, so that the first fill finds the right budget.
 func (n *Node) startTrackingMonitor(link *tracker, ownUser, hello []byte) {
 	n.mayAskRights.Store(!resp.HasCode(ownUser, "NOPERM", "NOAUTH", "ERR unknown"))
-	m := &trackingMonitor{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo)}
+	m := &trackingMonitor{node: n, link: link, mayInfo: mayTry(ownUser, rightToInfo), mayConfig: mayTry(ownUser, rightToConfig)}
 	m.unfiltered = sync.OnceValue(func() bool { return broadcastsToAnyone(hello, m.askUntilReady) })
 	m.survey()
+	m.surveyEvents()
 	if !m.mayInfo && n.opts.Track && n.tracker.Load() == nil {
 		n.opts.Logger.Info("the user in --redis may not run INFO, so the tracking budget covers only this process, "+
 			"and Redis's eviction does not see hits; give it +info", "node", n.Addr)
@@ -66,6 +69,7 @@ func (m *trackingMonitor) run() {
 		case <-ticker.C:
 			if clock.Now()-m.surveyed >= surveyInterval-tracking.ReviewInterval/2 {
 				m.survey()
+				m.surveyEvents()
 			}
 			m.reviewPrefixes()
 		}
@@ -109,6 +113,7 @@ func (m *trackingMonitor) askUsage() (tracking.Usage, bool) {
 	}
 	policy := info.field("maxmemory_policy")
 	m.node.touches.evictsByUse.Store(usage.MaxMemory > 0 && (strings.HasSuffix(policy, "-lru") || strings.HasSuffix(policy, "-lfu")))
+	m.hasSubscribers = info.number("pubsub_channels")+info.number("pubsub_patterns") > 0
 	m.node.touches.singly.Store(info.number("cluster_enabled") == 1)
 
 	now, changes := clock.Now(), info.number("rdb_changes_since_last_save")

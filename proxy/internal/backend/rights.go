@@ -10,9 +10,10 @@ import (
 
 // The names by which an ACL rule can give or take a command that the proxy can do without.
 var (
-	rightToOptIn = []string{"@all", "@slow", "@connection", "client", "client|caching"}
-	rightToInfo  = []string{"@all", "@slow", "@dangerous", "info"}
-	rightToTouch = []string{"@all", "@fast", "@keyspace", "@read", "touch"}
+	rightToOptIn  = []string{"@all", "@slow", "@connection", "client", "client|caching"}
+	rightToInfo   = []string{"@all", "@slow", "@dangerous", "info"}
+	rightToConfig = []string{"@all", "@slow", "@admin", "@dangerous", "config", "config|get"}
+	rightToTouch  = []string{"@all", "@fast", "@keyspace", "@read", "touch"}
 )
 
 func (l Login) askRights() []byte { return resp.Command("ACL", "GETUSER", l.UserName()) }

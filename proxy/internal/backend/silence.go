@@ -152,7 +152,7 @@ func (l *Lane) sitOutWithLink(p *Pipe) {
 	var linkHeard clock.Time
 	p.stall.sitOut = func(first bool) bool {
 		link, began := l.tracker, p.stall.began
-		hasEntries := (l.probe.command.Load() != nil || l.Source.Ordered) && !l.Source.Lost()
+		hasEntries := (l.probe.key.Load() != nil || l.Source.Ordered) && !l.Source.Lost()
 		if !hasEntries || !p.dismiss() {
 			return false
 		}

@@ -27,7 +27,9 @@ type tracker struct {
 	redirect string      // the id under which Redis knows it, or "" if Redis cannot redirect to it
 	noRole   atomic.Bool // Redis refuses it HELLO
 	pushes   pushMeter
-	stalled  linkStall
+
+	reportsMisses atomic.Bool // see keymiss.go
+	stalled       linkStall
 }
 
 // keepLink keeps one connection to the node for as long as the node lives. It carries the
