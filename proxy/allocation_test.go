@@ -25,6 +25,7 @@ func TestAHitAllocatesNothing(t *testing.T) {
 
 	for _, lines := range [][]string{
 		{"GET {k}a"}, {"MGET {k}a {k}b"}, {"HGET hash field"}, slices.Repeat([]string{"GET {k}a", "GET {k}b"}, 20),
+		{"TTL {k}a"}, {"EXISTS {k}a {k}b"}, {"MULTI", "GET {k}a", "EXISTS {k}a {k}b", "EXEC"},
 	} {
 		var request []byte
 		for _, line := range lines {
@@ -52,7 +53,8 @@ func TestAHitAllocatesNothing(t *testing.T) {
 			require.NoError(t, err)
 			require.Equal(t, want, got)
 		}
-		assert.Equal(t, 2*len(counts)*len(lines), c.ProxyInfo().Int(t, "hits")-hits, lines[0])
+		reads := slices.DeleteFunc(slices.Clone(lines), func(line string) bool { return line == "MULTI" || line == "EXEC" })
+		assert.Equal(t, 2*len(counts)*len(reads), c.ProxyInfo().Int(t, "hits")-hits, lines[0])
 		slices.Sort(counts)
 		assert.Zero(t, counts[len(counts)/2], "%d times %s: %v", len(lines), lines[0], counts)
 	}

@@ -135,6 +135,7 @@ func TestNoHitIsOlderThanAnythingThatTheProxyHasShown(t *testing.T) {
 		"a transaction": func(s *scene.Scene, _ *testkit.Client) testkit.Reply {
 			s.Client.OK("MULTI")
 			s.Client.Do("GET", "k")
+			s.Client.Do("PING") // without it, the transaction would be a hit
 			return s.Client.Do("EXEC")
 		},
 		"another identity": func(s *scene.Scene, _ *testkit.Client) testkit.Reply { return s.DialWith("HELLO", "3").Do("GET", "k") },

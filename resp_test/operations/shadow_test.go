@@ -16,13 +16,15 @@ var kindsOfHit = map[string][]string{
 	"the same twice": {"GET {k}a", "GET {k}a"},
 	"HGETALL":        {"HGETALL {k}hash"},
 	"MGET":           {"MGET {k}a {k}b"},
+	"several keys":   {"SUNION {k}set {k}absent"},
+	"a transaction":  {"MULTI", "GET {k}a", "TTL {k}a", "HGETALL {k}hash", "EXEC"},
 	"behind a write": {"SET {k}other v", "GET {k}a"},
 	"before a write": {"GET {k}a", "SET {k}other v"},
 }
 
 // setAll gives the keys of kindsOfHit a value. Swapping databases afterwards changes them unreported.
 func setAll(c *testkit.Client, value string) {
-	c.Pipeline("MSET {k}a "+value+" {k}b "+value, "HSET {k}hash field "+value)
+	c.Pipeline("MSET {k}a "+value+" {k}b "+value, "HSET {k}hash field "+value, "SADD {k}set "+value)
 }
 
 // changeUnreported changes what the keys of kindsOfHit hold, in a way that Redis does not report.

@@ -59,12 +59,12 @@ func compareWithRedis(t *testing.T, seed uint64, password bool, flags []string) 
 		url, pipelines = "redis://default:secret@", "logged-in"
 	}
 	reference, backend := testkit.StartReference(t, args...), testkit.StartRedis(t, args...)
-	if password && testkit.Before7() {
-		// Without RESET, clients come to a difference that the manual lists: a database that their user may not select.
+	if password {
+		// Clients would come to a difference that the manual lists: a database that their user may not select.
 		for _, server := range []*testkit.Redis{reference, backend} {
 			c := testkit.Dial(t, server.Addr)
 			c.OK("AUTH", "secret")
-			for _, user := range []string{"bare", "reader", "selective"} { // here @connection lacks SELECT
+			for _, user := range []string{"bare", "reader", "selective"} { // in Redis 6, @connection lacks SELECT
 				c.OK("ACL", "SETUSER", user, "+select")
 			}
 		}

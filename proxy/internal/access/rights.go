@@ -21,10 +21,10 @@ const rightsLife = 30 * time.Second
 type rights struct {
 	noFillsUntil  atomic.Int64  // it may not run PTTL
 	noHashesUntil atomic.Int64  // it may not ask how long fields have left
-	sharesUntil   atomic.Int64  // how long shares holds
-	sharesAsOf    atomic.Uint64 // the node's count of changes when it was learned
-	shares        atomic.Bool   // MGET may use GET's entries
-	askingShares  sync.Mutex    // held while Redis is asked, so that one answer serves all who wait
+	grantsUntil   atomic.Int64  // how long grants holds
+	grantsAsOf    atomic.Uint64 // the node's count of changes when it was learned
+	grants        atomic.Uint32 // Grants
+	askingGrants  sync.Mutex    // held while Redis is asked, so that one answer serves all who wait
 }
 
 // MayFill reports whether the identity's reads of a kind are worth storing, as far as is known.
@@ -48,52 +48,84 @@ func (ids *Identities) RightsChanged() {
 	for _, id := range ids.all {
 		id.noFillsUntil.Store(0)
 		id.noHashesUntil.Store(0)
-		id.sharesUntil.Store(0)
+		id.grantsUntil.Store(0)
 	}
 }
 
-// MayShareEntries reports whether the user may MGET just the keys that it may GET. Otherwise sharing
+// Grants is what a user's rules are known to allow.
+type Grants uint32
+
+const (
+	sharesGet Grants = 1 << iota
+	transacts
+	readsAll
+)
+
+// SharesGet reports whether the user may MGET just the keys that it may GET. Otherwise sharing
 // their entries would give it one command by way of the other.
-func (ids *Identities) MayShareEntries(id *Identity, now clock.Time) bool {
+func (g Grants) SharesGet() bool { return g&sharesGet != 0 }
+
+// Transacts reports whether the user may run MULTI and EXEC.
+func (g Grants) Transacts() bool { return g&transacts != 0 }
+
+// ReadsAll reports whether the user may run a transaction of any reads of any keys.
+func (g Grants) ReadsAll() bool { return g&readsAll != 0 }
+
+// Grants returns what the identity's user may do. Now and then that takes a question to Redis.
+func (ids *Identities) Grants(id *Identity, now clock.Time) Grants {
 	node := ids.Topology.Current().Any()
-	if id.knowsShares(node, now) {
-		return id.shares.Load()
+	if id.knowsGrants(node, now) {
+		return Grants(id.grants.Load())
 	}
-	id.askingShares.Lock()
-	defer id.askingShares.Unlock()
-	if id.knowsShares(node, now) {
-		return id.shares.Load()
-	}
+	id.askingGrants.Lock()
+	defer id.askingGrants.Unlock()
 	asOf := node.RightsChanges()
+	if id.knowsGrants(node, now) || !node.Up() && id.grantsUntil.Load() != 0 {
+		return Grants(id.grants.Load())
+	}
 	if !node.Up() {
-		return id.shares.Load() && id.sharesUntil.Load() != 0
+		return 0
 	}
 	changes := ids.rightsChanges.Load()
 	reply, err := node.Ask("ACL", "GETUSER", id.Login.UserName())
 	if err != nil && backend.FailureOf(err) != backend.Refused || backend.Transient(reply) {
-		return false
+		return 0
 	}
-	shares := treatsGetLikeMGet(reply)
-	id.shares.Store(shares)
-	id.sharesAsOf.Store(asOf)
-	id.sharesUntil.Store(int64(now + rightsLife))
+	grants := grantsIn(reply)
+	id.grants.Store(uint32(grants))
+	id.grantsAsOf.Store(asOf)
+	id.grantsUntil.Store(int64(now + rightsLife))
 	if ids.rightsChanges.Load() != changes {
-		id.sharesUntil.Store(0)
-		return false
+		id.grantsUntil.Store(0)
+		return 0
 	}
-	return shares
+	return grants
 }
 
-func (r *rights) knowsShares(node *backend.Node, now clock.Time) bool {
-	return now < clock.Time(r.sharesUntil.Load()) && r.sharesAsOf.Load() == node.RightsChanges()
+func (r *rights) knowsGrants(node *backend.Node, now clock.Time) bool {
+	return now < clock.Time(r.grantsUntil.Load()) && r.grantsAsOf.Load() == node.RightsChanges()
+}
+
+// grantsIn reads a reply to ACL GETUSER.
+func grantsIn(user []byte) (g Grants) {
+	if resp.HasCode(user, "ERR unknown command") {
+		return sharesGet | transacts | readsAll // there are no ACLs
+	}
+	if treatsGetLikeMGet(user) {
+		g |= sharesGet
+	}
+	if backend.MayTransact(user) {
+		g |= transacts
+	}
+	if backend.MayReadAll(user) {
+		g |= readsAll
+	}
+	return g
 }
 
 // treatsGetLikeMGet reads a reply to ACL GETUSER. The two commands are in the same categories, so
 // only a rule that names one of them, a category's rule between two such, or a selector can tell them apart.
 func treatsGetLikeMGet(user []byte) bool {
-	if resp.HasCode(user, "ERR unknown command") {
-		return true // there are no ACLs
-	}
 	commands := resp.Field(user, "commands")
 	if commands == nil || len(resp.Elements(resp.Field(user, "selectors"))) > 0 {
 		return false

@@ -157,6 +157,7 @@ func (l *Lane) take(frame []byte, r *Request) bool {
 		}
 		return true
 	case '-':
+		l.node.noteIfFull(frame)
 		l.node.noteError(frame, l.Pipe, l.identity.Login)
 	}
 	return r != nil && len(r.optIns) > 0 && l.takeOptIn(r, frame)

@@ -83,6 +83,7 @@ type Node struct {
 	touches       touches
 	mayAskRights  atomic.Bool // the proxy's own user may run ACL GETUSER
 	rightsChanges atomic.Uint64
+	fullUntil     atomic.Int64
 	extraCommands atomic.Uint64
 	refills       atomic.Uint64
 

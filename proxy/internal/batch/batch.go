@@ -55,7 +55,8 @@ type Shared struct {
 	large         largeReplies
 	exclusive     exclusiveLanes
 	warnedOfMoved atomic.Bool
-	supposedFence atomic.Int64 // see supposeFence
+	stamps        atomic.Uint64 // the latest: see parts.go
+	supposedFence atomic.Int64  // see supposeFence
 }
 
 // Sender is the client for which batches run.
@@ -104,11 +105,15 @@ type Batch struct {
 	order     ordering
 	pins      []pin
 	joinPins  []cache.Pin
-	mgetKeys  []mgetKey
 	delayable map[string]bool // see MustWait; true if written
 
 	router      *replica.Router // nil if all reads go to the primaries
 	args, named [][]byte        // room for keysOf
+
+	parts []part   // of the snapshots
+	tails []byte   // of the parts that follow
+	keys  [][]byte // room for addParts
+	memo  command.Memo
 
 	requests  []*nodeRequest // beyond its length, requests to use again
 	submitted int            // how many of them
@@ -236,6 +241,7 @@ func (b *Batch) Run() []Op {
 		b.endReplicaReads()
 	}
 	b.releaseExclusiveLane()
+	b.completeTransactions()
 	if b.dedicated {
 		b.recordTransactions()
 	}
@@ -272,8 +278,8 @@ func (b *Batch) Reset(replyBytes int) {
 		r.node, r.lane, r.conn, r.downgrade = nil, nil, nil, false
 	}
 	clear(b.ops)
-	clear(b.mgetKeys)
-	b.ops, b.mgetKeys, b.requests, b.filling = b.ops[:0], b.mgetKeys[:0], b.requests[:0], b.filling[:0]
+	b.dropParts(0)
+	b.ops, b.requests, b.filling = b.ops[:0], b.requests[:0], b.filling[:0]
 	if cap(b.ops) > 4*maxWindow {
 		b.ops = nil
 	}

@@ -79,14 +79,14 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		return
 	}
 	read := o.state == undecided
-	if read && len(b.order.lanes) > 0 && !b.shadow && !o.isMGet() && b.planOrderedRead(o) {
+	if read && len(b.order.lanes) > 0 && !b.shadow && !o.isSnapshot() && b.planOrderedRead(o) {
 		return
 	}
 	if read && !mayWait && b.hitPinned(o) {
 		return
 	}
-	if read && o.isMGet() {
-		b.planMGet(o, mayWait)
+	if read && o.isSnapshot() {
+		b.planSnapshot(o, mayWait)
 		return
 	}
 	if read && mayWait && b.expectHit(&o.query) {
@@ -119,7 +119,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 			r.askFieldLives(o)
 		}
 	}
-	r.add(o.raw, 1)
+	r.add(o.raw, o.commands())
 	o.end = r.Count
 	if o.fill != nil && !b.shared.Writes.Tracked {
 		r.AskLife(o.fill)
@@ -142,7 +142,7 @@ func (b *Batch) addPreamble(r *nodeRequest, asking bool, caching []byte) {
 
 func (b *Batch) enlist(o *Op, r *nodeRequest) {
 	if o.request == nil && !o.Hidden {
-		b.sender.Tally.Forwarded++
+		b.sender.Tally.Forwarded += uint64(o.commands())
 	}
 	o.state, o.request, o.at = sent, r, r.Count
 	o.reply, o.hit, o.Err = nil, "", nil
@@ -260,7 +260,7 @@ func (b *Batch) takeReplies(answered *backend.Request) {
 			if len(o.reply) >= largeReply {
 				b.shared.large.note(o.Spec.Name, o.query.Key)
 			}
-			if o.fill != nil || o.isMGet() {
+			if o.fill != nil || o.isSnapshot() {
 				b.finishFills(o, o.reply)
 			}
 		}

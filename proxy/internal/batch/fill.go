@@ -23,7 +23,7 @@ func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join
 		return nil, false
 	}
 	f, skip := r.lane.BeginFill(&r.Request, q, b.now, join)
-	if skip == stats.InFlight && join == cache.JoinNone && !o.isMGet() && b.pinForJoin(q.Key) {
+	if skip == stats.InFlight && join == cache.JoinNone && !o.isSnapshot() && b.pinForJoin(q.Key) {
 		f, skip = r.lane.BeginFill(&r.Request, q, b.now, cache.JoinAhead)
 	}
 	b.sender.Tally.Skipped[skip]++
@@ -36,23 +36,24 @@ func (b *Batch) finishFills(o *Op, reply []byte) {
 	if resp.IsError(reply) {
 		reply = nil
 	}
-	if o.isMGet() {
-		b.finishMGet(o, reply)
+	if o.isSnapshot() {
+		b.finishSnapshot(o, reply)
 	} else if fill := o.fill; fill != nil {
 		o.fill = nil
-		b.finishFill(o, fill, reply, 0)
+		b.finishFill(o, fill, reply)
 	}
 }
 
-// finishFill ends the i-th fill of o. Its key's PTTL came before the read and, without tracking, after it as well.
-func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte, i int) {
-	r, before, after := o.request, o.at+i, o.end+i
-	if b.filled == 0 {
-		b.filled = clock.Now()
-	}
+// finishFill ends a fill of o. Its key's PTTL came before the read and, without tracking, after it as well.
+func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte) {
+	r, before, after := o.request, o.at, o.end
+	now := b.filledAt()
 	var life time.Duration
 	if reply != nil {
-		life = min(b.life(r.Reply(before)), r.lane.MaxLife(b.filled))
+		life = min(b.life(r.Reply(before)), r.lane.MaxLife(now))
+		if o.Spec.Unreported {
+			life = min(life, b.now-b.since)
+		}
 		if !b.shared.Writes.Tracked {
 			life = min(life, b.life(r.Reply(after)))
 		}
@@ -64,7 +65,15 @@ func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte, i int) {
 			r.lane.NoteFill(f.Key())
 		}
 	}
-	b.shared.Cache.Finish(f, reply, life, b.filled)
+	b.shared.Cache.Finish(f, reply, life, now)
+}
+
+// filledAt returns a time after the request in hand came back.
+func (b *Batch) filledAt() clock.Time {
+	if b.filled == 0 {
+		b.filled = clock.Now()
+	}
+	return b.filled
 }
 
 func (b *Batch) life(pttl []byte) time.Duration {

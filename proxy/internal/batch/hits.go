@@ -34,11 +34,17 @@ func (b *Batch) due(hit cache.Hit) clock.Time { return max(b.since, hit.Source.D
 func (b *Batch) leased(hit cache.Hit) bool { return hit.Proven >= b.now-b.shared.Lease }
 
 func (b *Batch) expectHit(q *cache.Query) bool {
+	_, ok := b.expect(q)
+	return ok
+}
+
+// expect returns the entry for q, if it will do once it is proven.
+func (b *Batch) expect(q *cache.Query) (cache.Hit, bool) {
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
 	if ok && b.shadow {
 		b.supposeFence(hit)
 	}
-	return ok && b.leased(hit)
+	return hit, ok && b.leased(hit)
 }
 
 // resolve gives the cached and joined ops their replies. They were not answered when they were
@@ -69,8 +75,8 @@ func (b *Batch) resolve(planned clock.Time) bool {
 }
 
 func (b *Batch) resolveOne(o *Op, first bool, planned clock.Time) bool {
-	if o.isMGet() {
-		return b.resolveMGet(o, planned)
+	if o.isSnapshot() {
+		return b.resolveSnapshot(o, planned)
 	}
 	fill := o.fill
 	o.fill = nil

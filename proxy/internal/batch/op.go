@@ -63,7 +63,10 @@ type Op struct {
 	at, end int // its replies within the request's
 	fill    *cache.Fill
 
-	from, to int // an MGET's keys within mgetKeys
+	from, to int  // a snapshot's parts within the batch's
+	partial  bool // it is an MGET, sent without the keys that are cached
+	// Of a ReadOnly.
+	queuedReads, answered int
 }
 
 // AppendReply appends the op's reply as Redis gave it.
@@ -88,9 +91,9 @@ func (b *Batch) AppendPushes(out []byte, o *Op) []byte {
 // Key returns the key that chose the op's node.
 func (o *Op) Key() []byte { return o.query.Key }
 
-func (o *Op) reads() uint64 { return uint64(1 + o.Repeats) }
+func (o *Op) reads() uint64 { return uint64(o.Reads() + o.Repeats) }
 
-func (o *Op) isMGet() bool { return o.to > o.from }
+func (o *Op) isSnapshot() bool { return o.to > o.from }
 
 // pure reports whether the op may be sent again on its own.
 func (o *Op) pure() bool { return o.Spec.Pure && o.tx == nil }

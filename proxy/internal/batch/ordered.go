@@ -108,7 +108,7 @@ func (b *Batch) beginWrites() {
 	}
 	for i := range b.ops {
 		o := &b.ops[i]
-		if o.state == undecided && !o.isMGet() && b.order.laneTo(b.Nodes.Owner(o.query.Key)) == nil && b.shared.Cache.Busy(&o.query) {
+		if o.state == undecided && !o.isSnapshot() && b.order.laneTo(b.Nodes.Owner(o.query.Key)) == nil && b.shared.Cache.Busy(&o.query) {
 			b.order.OrderedLane(o.query.Key)
 		}
 	}

@@ -19,6 +19,9 @@ func (o *Op) Command() []byte { return o.raw }
 // ReplySize returns the length of the op's reply.
 func (o *Op) ReplySize() int { return len(o.reply) + len(o.hit) }
 
+// Reads returns how many reads share that reply: those of a transaction, or else one.
+func (o *Op) Reads() int { return max(1, o.queuedReads) }
+
 // Hit reports whether the cache has answered the op, or would have but for shadow mode.
 func (o *Op) Hit() bool {
 	return o.shadowed || o.pinned || o.raw != nil && o.request == nil && o.Err == nil && o.skip == stats.NotSkipped
@@ -34,7 +37,7 @@ func (b *Batch) WhyMissed(o *Op) stats.Reason {
 		return stats.NoTracking
 	case resp.IsError(o.reply):
 		return stats.ReplyIsError
-	case o.skip == stats.NotSkipped && !o.isMGet() && !b.shared.Cache.Fits(len(o.reply)):
+	case o.skip == stats.NotSkipped && !o.isSnapshot() && !b.shared.Cache.Fits(len(o.reply)):
 		return stats.ReplyTooLarge
 	}
 	return o.skip.Reason()

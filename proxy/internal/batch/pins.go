@@ -24,9 +24,9 @@ func (b *Batch) hitPinned(o *Op) bool {
 		return false
 	}
 	kept, ok := len(b.pins), false
-	if keys := b.mgetKeys[o.from:o.to]; len(keys) > 0 {
-		if !slices.ContainsFunc(keys, func(w mgetKey) bool { return !b.pin(w.query.Key) }) {
-			o.reply, ok = b.assemble(nil, keys, nil, b.now, 0)
+	if o.isSnapshot() {
+		if parts := b.partsOf(o); !slices.ContainsFunc(parts, func(p part) bool { return !b.pin(p.query.Key) }) {
+			o.reply, ok = b.assemble(o.appendExecHeader(nil), parts, nil, b.now, 0)
 		}
 	} else if b.pin(o.query.Key) {
 		var hit cache.Hit

@@ -42,6 +42,9 @@ func (b *Batch) keysOf(o *Op) [][]byte {
 		b.named = append(b.named[:0], o.query.Key)
 		return b.named
 	}
+	if o.queuedReads > 0 {
+		return b.Table.KeysIn(o.raw)
+	}
 	b.args = command.Parse(o.raw, b.args)
 	b.named = o.Spec.Keys(b.named[:0], b.args)
 	return b.named
@@ -49,12 +52,12 @@ func (b *Batch) keysOf(o *Op) [][]byte {
 
 // keysAsked is keysOf without those that the cache answers for.
 func (b *Batch) keysAsked(o *Op) [][]byte {
-	if !o.isMGet() {
+	if !o.isSnapshot() || !o.partial {
 		return b.keysOf(o)
 	}
 	b.named = b.named[:0]
 	for i := o.from; i < o.to; i++ {
-		if k := &b.mgetKeys[i]; k.fetched {
+		if k := &b.parts[i]; k.missing {
 			b.named = append(b.named, k.query.Key)
 		}
 	}

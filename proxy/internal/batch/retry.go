@@ -31,7 +31,7 @@ func (b *Batch) reschedule(t *tries) bool {
 			lost = b.failed(o, i >= b.writes, t) || lost
 		case o.reply[0] == '-' && b.redirected(o, t):
 			redirected = true
-		case o.isMGet() && b.partlyCached(o):
+		case o.isSnapshot() && b.partlyCached(o):
 			o.state = cached
 		default:
 			o.state = done

@@ -6,7 +6,7 @@ import (
 )
 
 // In shadow mode the cache fills and is invalidated as usual, but Redis answers every read. Recall and
-// RecallMGet give nothing, so each read joins a batch. There it is planned as usual, and if that leaves it
+// its like give nothing, so each read joins a batch. There it is planned as usual, and if that leaves it
 // unsent, it is sent after all. So shadow mode needs to know nothing of the kinds of hit.
 
 // planInShadow is plan for shadow mode.
@@ -15,7 +15,7 @@ func (b *Batch) planInShadow(o *Op, mayWait bool) {
 	b.plan(o, mayWait || b.mayPin())
 	if o.state == cached {
 		o.shadowed = true
-		b.sender.Tally.ShadowHits++
+		b.sender.Tally.ShadowHits += o.reads()
 		b.sender.Tally.Misses += o.reads()
 	}
 	if o.state == cached || o.state == joined {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/command"
 )
 
 // What an item and a further entry take beyond their text, measured by BenchmarkBytesPerKey.
@@ -49,6 +50,8 @@ func (v Variant) identity() uint64 { return uint64(v >> (tailBits + 8)) }
 
 // Command returns the number of the command.
 func (v Variant) Command() uint8 { return uint8(v >> tailBits) }
+
+func (v Variant) refilled() bool { return command.Refilled(v.Command()) }
 
 // entry is one reply. Only its use ever changes.
 type entry struct {
@@ -192,6 +195,7 @@ func (c *Cache) store(key string, q *Query, e entry) {
 	it := item{first: e}
 	if old := c.items.Get(q.Key, e.filled()); old != nil {
 		it.more = old.Value.more
+		c.noteReplaced(q, old.Value.find(q, c.seed), e.filled())
 		// The first entry gives up its place only to its successor. A place for the same query in
 		// both would bring the older one back to light when the newer is displaced.
 		if first := &old.Value.first; !first.answers(q) {
@@ -204,6 +208,17 @@ func (c *Cache) store(key string, q *Query, e entry) {
 		it = item{first: e} // one key may not push out all others
 	}
 	c.set(key, it)
+}
+
+// noteReplaced is given the entry, if any, that a fill replaces. One that is sound and unread was of no use,
+// because another entry that it needs has gone.
+func (c *Cache) noteReplaced(q *Query, e *entry, now clock.Time) {
+	if e == nil || now >= e.expires || c.voids(e.source, e.begun) {
+		return
+	}
+	if class, unread := e.unread(); unread {
+		c.judge.Wasted(maphash.Bytes(c.seed, q.Key), class)
+	}
 }
 
 func (c *Cache) set(key string, it item) {

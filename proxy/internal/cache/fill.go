@@ -23,12 +23,13 @@ import (
 //
 // While registered it is also the single flight that other readers join.
 type Fill struct {
-	query  Query // its bytes are the owner's, and are read only while the fill is registered
-	source *Source
-	trip   *Trip
-	begun  clock.Time
-	hash   uint64
-	class  payoff.Class
+	query   Query // its bytes are the owner's, and are read only while the fill is registered
+	source  *Source
+	trip    *Trip
+	begun   clock.Time
+	hash    uint64
+	class   payoff.Class
+	follows bool
 
 	// Guarded by the slot's lock, and fixed once the fill is finished.
 	next    *Fill
@@ -55,6 +56,8 @@ const (
 	JoinNone  Join = iota
 	JoinAhead      // those that precede its own Trip
 	JoinAny
+	// Follow joins none. It is for a fill that is of use only with one that has been begun, and is not judged by itself.
+	Follow
 )
 
 var spareFills = sync.Pool{New: func() any { return new(Fill) }}
@@ -95,7 +98,9 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 	hash, s, mu := c.locate(q.Key)
 	mu.Lock()
 	defer mu.Unlock()
-	c.noteMiss(s, hash, q)
+	if q.Variant.refilled() {
+		c.noteMiss(s, hash, q)
+	}
 	if c.changing(s, hash) {
 		return nil, stats.Changing
 	}
@@ -103,7 +108,7 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 		if !f.query.equals(q) || c.voids(f.source, f.begun) {
 			continue
 		}
-		if join == JoinNone || join == JoinAhead && !f.trip.precedes(trip) {
+		if join == JoinNone || join == Follow || join == JoinAhead && !f.trip.precedes(trip) {
 			return nil, stats.InFlight
 		}
 		if f.done == nil {
@@ -111,17 +116,24 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 		}
 		return f, stats.InFlight
 	}
-	class, pays := c.judge.Miss(hash)
+	class, pays, follows := payoff.Class(0), true, join == Follow
+	if !follows {
+		class, pays = c.judge.Miss(hash)
+	}
 	if !pays {
 		return nil, stats.Unprofitable
 	}
-	source := choose(q.Key, class.Repeated())
+	source := choose(q.Key, follows || class.Repeated())
 	if source == nil {
 		return nil, stats.OverBudget
 	}
-	c.judge.Filled(class)
+	if follows {
+		c.judge.Followed()
+	} else {
+		c.judge.Filled(class)
+	}
 	f, _ := spareFills.Get().(*Fill)
-	*f = Fill{query: *q, source: source, trip: trip, begun: now, hash: hash, class: class, next: s.fills}
+	*f = Fill{query: *q, source: source, trip: trip, begun: now, hash: hash, class: class, follows: follows, next: s.fills}
 	s.fills = f
 	return f, stats.NotSkipped
 }
@@ -138,6 +150,10 @@ func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time
 	q := &f.query
 	e := c.newEntry(q.Variant, len(q.Tail), f.source, f.begun, life, now)
 	e.use = uint32(unreadBit) | uint32(f.class)
+	judge := c.judge
+	if f.follows {
+		e.use, judge = firstUse(now), nil
+	}
 	var key string
 	if reply != nil && c.Fits(len(q.Key)+len(q.Tail)+len(reply)) {
 		key, e.text = joinText(q.Key, q.Tail, reply)
@@ -152,10 +168,10 @@ func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time
 		c.outdated.Add(1)
 	case !registered:
 		c.outdated.Add(1)
-		c.judge.Wasted(f.hash, f.class)
+		judge.Wasted(f.hash, f.class)
 	case e.text == "" || now >= e.expires:
 		c.unfit.Add(1)
-		c.judge.Wasted(f.hash, f.class)
+		judge.Wasted(f.hash, f.class)
 	default:
 		c.store(key, q, e)
 	}

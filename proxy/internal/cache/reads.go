@@ -79,7 +79,7 @@ func (c *Cache) collectHits(h *Hot, it *lru.Item[item]) {
 	}
 	looked := 0
 	it.Value.all(func(e *entry) bool {
-		if hits := e.takeHits(); hits > 0 {
+		if hits := e.takeHits(); hits > 0 && e.variant.refilled() {
 			c.noteReads(h, e.variant&^maxTail, e.tail(), hits, true)
 		}
 		looked++

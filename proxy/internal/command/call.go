@@ -27,6 +27,19 @@ func Parse(raw []byte, room [][]byte) [][]byte {
 	return args
 }
 
+// Next makes c the first of a run of well-formed commands, without its Spec, and returns the rest.
+func (c *Call) Next(commands []byte) (rest []byte) {
+	_, c.Args, _, rest, _ = redcon.ReadNextCommand(commands, c.Args)
+	c.Raw = commands[:len(commands)-len(rest)]
+	return rest
+}
+
+// Tail returns the arguments after the first, as they were sent. Args must be slices of Raw.
+func (c *Call) Tail() []byte {
+	first := c.Args[1]
+	return c.Raw[cap(c.Raw)-cap(first)+len(first)+len("\r\n"):]
+}
+
 // KeysIn returns the keys that a run of well-formed commands names.
 func (t *Table) KeysIn(commands []byte) (keys [][]byte) {
 	for len(commands) > 0 {

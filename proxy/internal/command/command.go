@@ -153,6 +153,7 @@ type Spec struct {
 	Effect Effect
 	Verb   Verb
 	Spread Spread
+	Form   Form   // of a cacheable read
 	Fields Fields // on a Redis whose hash fields can expire
 	// CacheID tells the cacheable reads apart, and is the same in every Table.
 	CacheID uint8
@@ -165,6 +166,10 @@ type Spec struct {
 	Unmonitored bool
 	// Replicable means that a replica gives the same reply as its primary, if it has the same values for the keys.
 	Replicable bool
+	// FlaggedWrite means that Redis takes it for a write, even with arguments that make it a read.
+	FlaggedWrite bool
+	// Unreported means that Redis may not report every change to what it reads.
+	Unreported bool
 	// Standalone means that a Redis which is no Cluster accepts this ClusterOnly command, to no effect.
 	Standalone bool
 	// MakesSticky means that it may leave state on its connection that the proxy does not follow.
@@ -172,11 +177,12 @@ type Spec struct {
 	// ChangesReads means that such state may change what a read on the connection answers.
 	ChangesReads bool
 
-	listed  bool // Redis described this very Spec; a subcommand may be Known by its parent alone
-	arity   int  // as Redis gives it: -n means at least n
-	keys    []keySpec
-	findKey func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
-	subs    map[string]*Spec
+	listed   bool // Redis described this very Spec; a subcommand may be Known by its parent alone
+	readOnly bool // Redis flags it so
+	arity    int  // as Redis gives it: -n means at least n
+	keys     []keySpec
+	findKey  func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
+	subs     map[string]*Spec
 	// refine returns the Spec for these arguments, if they make it another kind of command.
 	refine func(args [][]byte) *Spec
 }
@@ -188,6 +194,8 @@ func (s *Spec) Fits(n int) bool { return n == s.arity || s.arity <= 0 && n >= -s
 type Table struct {
 	// Described reports whether Redis described them.
 	Described bool
+	// LacksTransactions means that rename-command has taken MULTI or EXEC away.
+	LacksTransactions bool
 
 	specs    map[string]*Spec // by the names that clients use
 	original map[string]*Spec // by the names that they had before any rename-command

@@ -8,22 +8,6 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
-// GetID is the CacheID of GET, whose entries MGET shares.
-const GetID = 1
-
-// cacheable names the reads whose reply depends only on their arguments and on one key.
-const cacheable = `get mget exists type strlen getrange substr getbit bitcount bitpos bitfield_ro
-	expiretime pexpiretime hget hmget hgetall hkeys hvals hlen hexists hstrlen lrange lindex llen lpos
-	smembers sismember smismember scard sinter sunion sdiff
-	zrange zrangebyscore zrangebylex zrevrange zrevrangebyscore zrevrangebylex
-	zscore zmscore zrank zrevrank zcard zcount zlexcount xlen xrange xrevrange
-	geodist geohash geopos geosearch georadius_ro georadiusbymember_ro`
-
-var fieldReads = map[Fields]string{
-	NamedFields: "hget hmget hexists hstrlen", FieldNames: "hkeys", FieldValues: "hvals", FieldPairs: "hgetall",
-	FieldCount: "hlen", AnyField: "exists type",
-}
-
 var verbs = map[string]Verb{
 	"get": Get, "mget": MGet, "auth": Auth, "hello": Hello, "select": Select, "reset": Reset, "quit": Quit,
 	"client|setname": SetName, "client|getname": GetName, "client|setinfo": SetInfo,
@@ -65,6 +49,8 @@ func (t *Table) addKnown() {
 		t.ensure(name).Verb = verb
 	}
 	t.addPlain()
+	t.addModules()
+	t.addReads()
 	t.addStateful()
 	t.addEffects()
 	for spread, names := range spreads {
@@ -72,6 +58,7 @@ func (t *Table) addKnown() {
 	}
 	t.addReplicable()
 	t.addRefinements()
+	t.refineReads()
 }
 
 func (t *Table) addPlain() {
@@ -102,16 +89,6 @@ func (t *Table) addPlain() {
 		plain(s)
 		s.Long = true
 	})
-	for i, name := range strings.Fields(cacheable) {
-		if s := t.specs[name]; s != nil && s.Class == Plain && s.Pure {
-			s.Class, s.CacheID = Cacheable, uint8(GetID+i)
-		}
-	}
-	if t.hasAny(expiringFields) {
-		for fields, names := range fieldReads {
-			t.each(names, func(s *Spec) { s.Fields = fields })
-		}
-	}
 }
 
 func (t *Table) addStateful() {
@@ -161,38 +138,38 @@ func (t *Table) addEffects() {
 func (t *Table) addReplicable() {
 	for _, parent := range t.specs {
 		for _, s := range append(slices.Collect(maps.Values(parent.subs)), parent) {
-			s.Replicable = s.Pure && s.Effect == NoEffect && !s.Script && len(s.keys) > 0
+			s.Replicable = s.Pure && s.Effect == NoEffect && !s.FlaggedWrite && !s.Script && len(s.keys) > 0
 		}
 	}
 	// A cursor means nothing on another node. The others tell or change how the node holds a key.
 	t.family("hscan sscan zscan touch object memory", func(s *Spec) { s.Replicable = false })
 }
 
-func (t *Table) addRefinements() {
-	// when changes what the named commands are, for the arguments that pass the test.
-	when := func(name string, test func(args [][]byte) bool, change func(*Spec)) {
-		t.each(name, func(s *Spec) {
-			other := *s
-			change(&other)
-			s.refine = func(args [][]byte) *Spec {
-				if test(args) {
-					return &other
-				}
-				return nil
+// when changes what the named commands are, for the arguments that pass the test.
+func (t *Table) when(names string, test func(args [][]byte) bool, change func(*Spec)) {
+	t.each(names, func(s *Spec) {
+		other := *s
+		change(&other)
+		s.refine = func(args [][]byte) *Spec {
+			if test(args) {
+				return &other
 			}
-		})
-	}
+			return nil
+		}
+	})
+}
+
+func (t *Table) addRefinements() {
 	has := func(args [][]byte, word string) bool {
 		return slices.ContainsFunc(args, func(arg []byte) bool { return resp.Is(arg, word) })
 	}
-	when("exists sinter sunion sdiff", func(args [][]byte) bool { return len(args) != 2 }, func(s *Spec) { s.Class = Plain })
-	when("xread xreadgroup", func(args [][]byte) bool { return !has(args, "block") },
+	t.when("xread xreadgroup", func(args [][]byte) bool { return !has(args, "block") },
 		func(s *Spec) { s.Class, s.Blocks, s.Long = Plain, false, false })
-	when("info", func(args [][]byte) bool { return has(args, "nearcache") }, func(s *Spec) { s.Class = Local })
+	t.when("info", func(args [][]byte) bool { return has(args, "nearcache") }, func(s *Spec) { s.Class = Local })
 	everything := func(s *Spec) { s.Effect = Everything }
-	when("client|kill", func(args [][]byte) bool { return has(args, "user") }, everything)
-	when("config|set", func(args [][]byte) bool { return has(args, "requirepass") }, everything)
-	when("eval", func(args [][]byte) bool { return len(args) > 1 && mentionsSwapDB(args[1]) }, everything)
+	t.when("client|kill", func(args [][]byte) bool { return has(args, "user") }, everything)
+	t.when("config|set", func(args [][]byte) bool { return has(args, "requirepass") }, everything)
+	t.when("eval", func(args [][]byte) bool { return len(args) > 1 && mentionsSwapDB(args[1]) }, everything)
 }
 
 // mentionsSwapDB looks for the one way in which a script can change every key unreported.

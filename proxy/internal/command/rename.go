@@ -46,7 +46,9 @@ func (t *Table) WithNames(names []string, infos [][]byte) *Table {
 		case original != name && t.original[original] != nil:
 			next.specs[name] = t.original[original].renamed()
 		case original == "" && t.specs[name] != nil && t.specs[name].Class == Cacheable:
-			next.specs[name] = t.specs[name].uncached() // no hit may answer for a name that Redis refuses
+			next.specs[name] = t.specs[name].Uncached() // no hit may answer for a name that Redis refuses
+		case original == "" && (name == "multi" || name == "exec"):
+			next.LacksTransactions = true
 		}
 	}
 	return &next
@@ -58,7 +60,7 @@ func (s *Spec) renamed() *Spec {
 	other := *s
 	switch s.Verb {
 	case MGet:
-		return s.uncached()
+		return s.Uncached()
 	case Select: // the client's settings keep the name that it used
 	case Multi, Exec, Discard, Watch, Unwatch, Reply, Tracking, Caching, Auth, Hello, Reset, SetName, GetName, SetInfo, NoTouch, Capa:
 		other.Class, other.Verb = Dedicated, Renamed
@@ -68,11 +70,5 @@ func (s *Spec) renamed() *Spec {
 	for name, sub := range s.subs {
 		other.subs[name] = sub.renamed()
 	}
-	return &other
-}
-
-func (s *Spec) uncached() *Spec {
-	other := *s
-	other.Class, other.Verb = Plain, Other
 	return &other
 }

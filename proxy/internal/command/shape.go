@@ -50,20 +50,10 @@ func (s *Spec) Shape(raw []byte) resp.Shape {
 
 // KeepsToItsKeys reports whether a command's reply can show nothing but the keys that it names.
 func (s *Spec) KeepsToItsKeys() bool {
-	return shapes[s.Name] != resp.UnknownShape || s.Blocks && s.Effect == NamedKeys
+	return shapes[s.Name] != resp.UnknownShape || s.Class == Cacheable || s.Blocks && s.Effect == NamedKeys
 }
 
 // OneKey reports whether the command names one key at most.
 func (s *Spec) OneKey() bool {
-	return s.findKey == nil && (len(s.keys) == 0 || len(s.keys) == 1 && !s.keys[0].counted && s.keys[0].last == 0)
-}
-
-var cacheableNames = strings.Fields(cacheable)
-
-// Cached returns the Spec that has a CacheID, or nil.
-func (t *Table) Cached(id uint8) *Spec {
-	if i := int(id - GetID); i < len(cacheableNames) {
-		return t.specs[cacheableNames[i]]
-	}
-	return nil
+	return s.findKey == nil && s != ReadOnlyTransaction && (len(s.keys) == 0 || len(s.keys) == 1 && !s.keys[0].counted && s.keys[0].last == 0)
 }

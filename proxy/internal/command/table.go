@@ -73,17 +73,20 @@ func words(arrays ...[]byte) map[string]bool {
 	return set
 }
 
-// classify lets a command share a lane only if its flags show that it works on data and is over
-// when it returns. A module's command may block or keep state without saying so.
+// classify lets a command share a lane only if it works on data and is over when it returns. A module that
+// we do not know may block without saying so. Its commands get the lane without a timeout, and of its writes,
+// which is where a pop would be, only those that it calls fast.
 func (s *Spec) classify(flags map[string]bool, keysComplete bool) {
-	module := flags["module"] || strings.Contains(s.Name, ".")
+	module := (flags["module"] || strings.Contains(s.Name, ".")) && !isOfDataModule(s.Name)
 	data := flags["write"] || flags["readonly"]
 	s.Blocks = flags["blocking"] || flags["@blocking"] || data && flags["noscript"]
 	s.Long = s.Blocks || module || flags["admin"]
-	s.Pure = flags["readonly"] && !module
+	s.readOnly = flags["readonly"]
+	s.Pure = s.readOnly && !module
 	s.Unmonitored = flags["admin"] || flags["skip_monitor"]
 	s.MakesSticky = !data && !flags["admin"]
-	if data && !s.Long {
+	ends := !module || s.readOnly || flags["fast"] || startsWithAny(s.Name, queryModules)
+	if data && ends && !s.Blocks && !flags["admin"] {
 		s.Class = Plain
 	}
 	switch {

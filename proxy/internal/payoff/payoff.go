@@ -142,6 +142,9 @@ func (j *Judge) Filled(class Class) {
 	j.phase.fills.Add(1)
 }
 
+// Followed charges for a fill that goes with another, which is judged for both.
+func (j *Judge) Followed() { j.Charge(fillCost) }
+
 // Charge records something else that caching has cost Redis.
 func (j *Judge) Charge(cost time.Duration) {
 	if j != nil {

@@ -75,6 +75,8 @@ func (s *session) showState() {
 	}
 	if s.tx != nil {
 		shown.queued, shown.queuedBytes = len(s.tx.rewrites), s.tx.Size()
+	} else if s.keeping() {
+		shown.queued, shown.queuedBytes = s.kept.Reads, len(s.kept.Commands)
 	}
 	if shown.tracking {
 		shown.redirect = s.redirect.shown
@@ -163,7 +165,7 @@ func (s *session) later(task func()) {
 }
 
 func (s *session) runTasks() {
-	if !s.clientInfo.hasTasks.Load() || s.tx != nil {
+	if !s.clientInfo.hasTasks.Load() || s.tx != nil || s.keeping() {
 		return
 	}
 	s.clientInfo.hasTasks.Store(false)

@@ -15,6 +15,9 @@ import (
 
 // route chooses the way of a command that is not served as a cacheable read.
 func (s *session) route(c *command.Call) {
+	if s.keeping() && s.keep(c) {
+		return
+	}
 	if c.Spec.Unlisted() && s.tunnel == nil && !s.resolve(c) {
 		return
 	}
@@ -65,6 +68,7 @@ func (s *session) routeByVerb(c *command.Call) {
 		s.place(c)
 	case verb.Subscribes():
 		s.subscribe(c)
+	case verb == command.Multi && s.beginKeeping(c):
 	case verb == command.Multi:
 		s.multi(c)
 	case verb == command.Monitor && s.monitoring != nil: // Redis does not answer it
@@ -204,8 +208,8 @@ func (s *session) hold(effect command.Effect, keys [][]byte) {
 func (s *session) add(c *command.Call, keys [][]byte) *batch.Op {
 	o := s.batch.Add(c, first(keys))
 	s.chooseConnection(c)
-	if c.Spec.Verb == command.MGet && len(keys) > 0 && s.mayHit() {
-		s.batch.CacheMGet(o, keys)
+	if c.Spec.Form != command.OneEntry && s.usesCache(c) {
+		s.batch.CacheSnapshot(o, c)
 	}
 	if s.caching != nil {
 		o.Caching, s.caching = s.caching, nil

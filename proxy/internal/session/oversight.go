@@ -56,7 +56,10 @@ func (s *session) overseen() bool {
 
 // oversee does the work of dispatch while clients are paused or monitored.
 func (s *session) oversee(c *command.Call) {
-	if !s.outwaitPause() || s.Identity == nil && !s.identify(c) {
+	if s.keeping() {
+		s.release()
+	}
+	if s.ending || !s.outwaitPause() || s.Identity == nil && !s.identify(c) {
 		return
 	}
 	if len(s.host.oversight.currentMonitors()) > 0 {

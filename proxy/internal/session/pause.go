@@ -81,10 +81,13 @@ func (s *session) outwaitPause() bool {
 }
 
 func (s *session) servePausable(c *command.Call) {
-	mayWrite := c.Spec.Class == command.Plain && !c.Spec.Pure || c.Spec.Verb == command.Exec
+	mayWrite := c.Spec.Class == command.Plain && !c.Spec.Pure || c.Spec.FlaggedWrite || c.Spec.Verb == command.Exec
 	if writes, _ := s.paused(); !writes || !mayWrite {
 		s.serveCall(c)
 		return
+	}
+	if c.Spec.Class == command.Cacheable {
+		c.Spec = c.Spec.Uncached()
 	}
 	s.beforeBlocking()
 	s.clientInfo.blocked.Store(true)

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"math"
 	"math/rand/v2"
 
@@ -18,7 +19,8 @@ type sample struct {
 	stats.Sample
 	raw       []byte
 	cacheable bool
-	from, to  int // its ops in the batch
+	queued    bool // raw is its whole transaction
+	from, to  int  // its ops in the batch
 }
 
 // serveSampled is serveCall for a command that stands for s.sampleWeight.
@@ -35,7 +37,8 @@ func (s *session) serveSampled(c *command.Call) {
 		return
 	}
 	traffic.Name(s.keys, weight)
-	one := sample{raw: c.Raw, cacheable: s.usesCache(c) && len(s.keys) > 0}
+	kept := s.keeping() && spec.Class == command.Cacheable
+	one := sample{raw: c.Raw, cacheable: (kept || s.usesCache(c)) && len(s.keys) > 0}
 	one.Command, one.Weight, one.Write, one.Bytes, one.Reason = spec.Name, weight, write, len(c.Raw), s.whyUncached(c)
 	keys := 1
 	if one.cacheable { // each of its keys is a read of the cache
@@ -53,6 +56,11 @@ func (s *session) serveSampled(c *command.Call) {
 	s.serveCall(c)
 	if one.cacheable {
 		traffic.Follow(one.Key, weight*keys, s.moment(), s.batch.Settings.Size)
+	}
+	if kept && s.keeping() {
+		one.Key, one.Reason, one.queued = bytes.Clone(one.Key), stats.KeyNew, true
+		s.keptSamples = append(s.keptSamples, one)
+		return
 	}
 	if s.batch.Empty() {
 		one.Hit = one.cacheable && s.Tally.Hits > hits
@@ -73,7 +81,7 @@ func (s *session) whyUncached(c *command.Call) stats.Reason {
 		return stats.KeyNew
 	case c.Spec.Class != command.Cacheable || len(c.Raw) >= largeCommand:
 		return stats.NeverCached
-	case s.tx != nil:
+	case s.tx != nil || s.keeping():
 		return stats.InTransaction
 	}
 	return stats.ClientHasState
@@ -86,19 +94,43 @@ func (s *session) countSamples(ops []batch.Op) {
 		one.Hit = one.cacheable
 		for at := one.from; at < one.to; at++ {
 			o := &ops[at]
-			one.Bytes += o.ReplySize()
+			one.Bytes += o.ReplySize() / o.Reads()
 			one.Hit = one.Hit && o.Hit()
 			if one.cacheable && !o.Hit() {
 				one.Reason = max(one.Reason, s.batch.WhyMissed(o))
 			}
 		}
 		var reply []byte
-		if o := &ops[one.from]; one.Hit && one.to == one.from+1 && !o.Shadowed() && o.ReplySize() <= maxCheckedReply {
+		if o := &ops[one.from]; one.Hit && one.to == one.from+1 && !o.Shadowed() && !one.queued && o.ReplySize() <= maxCheckedReply {
 			reply = o.Reply()
 		}
 		s.count(one, reply)
 	}
 	s.dropSamples()
+}
+
+// countKept completes the samples of a transaction that only reads, which has hit or else is the batch's last op.
+func (s *session) countKept(commands []byte, hit bool, bytesEach int) {
+	for _, one := range s.keptSamples {
+		one.raw = commands
+		if hit {
+			one.Hit, one.Bytes = true, one.Bytes+bytesEach
+			s.count(&one, nil)
+		} else {
+			one.from, one.to = s.batch.Len()-1, s.batch.Len()
+			s.samples = append(s.samples, one)
+		}
+	}
+	s.keptSamples = nil
+}
+
+// countReleased completes the samples of a transaction that turns out not to use the cache.
+func (s *session) countReleased() {
+	for _, one := range s.keptSamples {
+		one.cacheable, one.Reason = false, stats.InTransaction
+		s.count(&one, nil)
+	}
+	s.keptSamples = nil
 }
 
 func (s *session) dropSamples() {
@@ -136,9 +168,10 @@ func (s *session) reread(c *command.Call, q *cache.Query) {
 }
 
 // rereadEach is reread for a read of several keys.
-func (s *session) rereadEach(c *command.Call, keys [][]byte) {
+func (s *session) rereadEach(c *command.Call) {
 	var q cache.Query
-	for _, q.Key = range keys {
+	s.keys = c.Spec.Keys(s.keys[:0], c.Args)
+	for _, q.Key = range s.keys {
 		s.Tally.Reads++
 		s.reread(c, &q)
 	}

@@ -49,7 +49,8 @@ type session struct {
 	commands int64 // how many it has run
 
 	*round
-	sampleIn, sampleWeight int // commands until the next sample, and how many that stands for
+	sampleIn, sampleWeight int      // commands until the next sample, and how many that stands for
+	keptSamples            []sample // of the reads in kept
 }
 
 // round is the memory that a session needs only while it has commands to serve. Sharing it keeps
@@ -59,6 +60,7 @@ type round struct {
 	out   []byte
 	args  [][]byte
 	keys  [][]byte
+	room  []byte // for a kept transaction
 	memo  command.Memo
 	last  *command.Spec // of the latest command
 	// pushesHeld means that a dedicated connection has answered since the last write.
@@ -102,6 +104,9 @@ func (s *session) serve() {
 			if len(s.out) > sendSize {
 				s.send()
 			}
+		}
+		if s.keeping() {
+			s.answerKept()
 		}
 		s.flush()
 		s.runTasks()
@@ -209,14 +214,14 @@ func (s *session) read(c *command.Call) {
 	if keys := s.lookAhead(key); keys != nil {
 		s.host.Cache.Prefetch(keys)
 	}
-	if c.Spec.Verb == command.MGet {
-		s.readMany(c)
+	if c.Spec.Form != command.OneEntry {
+		s.readSnapshot(c)
 		return
 	}
 	s.Tally.Reads++
 	var q cache.Query // a literal would be built aside and copied
 	q.Key, q.Variant = key, cache.NewVariant(s.Identity.Number, c.Spec.CacheID)
-	q.Tail = c.Raw[cap(c.Raw)-cap(key)+len(key)+len("\r\n"):] // key is a slice of Raw
+	q.Tail = c.Tail()
 	if !s.batch.Empty() {
 		s.keepOrder(c.Args[1:2], true)
 	} else if hit, ok := s.batch.Recall(&q); ok {
@@ -231,11 +236,11 @@ func (s *session) read(c *command.Call) {
 	s.batch.AddRead(c, &q)
 }
 
-func (s *session) readMany(c *command.Call) {
-	s.rereadEach(c, c.Args[1:])
+func (s *session) readSnapshot(c *command.Call) {
+	s.rereadEach(c)
 	if s.batch.Empty() {
 		var ok bool
-		s.out, ok = s.batch.RecallMGet(s.out, c.Args[1:])
+		s.out, ok = s.batch.RecallSnapshot(s.out, c)
 		if ok {
 			s.Tally.Hits++
 			return

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/access"
 	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/batch"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/dedicated"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
@@ -17,7 +18,8 @@ var cmdReplyOn = resp.Command("CLIENT", "REPLY", "ON")
 
 // state is what a client's commands have left on its connection, apart from its Settings.
 type state struct {
-	tx      *transaction // from the MULTI that was dispatched last, until its end is
+	tx      *transaction   // from the MULTI that was dispatched last, until its end is
+	kept    batch.ReadOnly // in place of tx, while that has only cacheable reads
 	watches []watch
 	tunnel  *tunnel
 
@@ -52,7 +54,7 @@ func (s *state) stateful() bool {
 }
 
 func (s *session) mayHit() bool {
-	return s.tx == nil && !s.stateful() && !s.muted() && !s.LanesRefused && !s.uncached
+	return s.tx == nil && !s.keeping() && !s.stateful() && !s.muted() && !s.LanesRefused && !s.uncached
 }
 
 // confinedTo returns the node whose connection is in a mode that changes what any command means, or nil.

@@ -55,7 +55,8 @@ var explanations = [reasons]struct{ name, advice string }{
 	ReplyIsError:  {"error", "Redis answers with an error, which is never cached. Check the key's type and the user's rights."},
 	NeverCached: {"uncacheable", "This command is not cached, since its reply may change while its keys do not. " +
 		"Use a cached read in its place, such as HGETALL for HSCAN."},
-	InTransaction:  {"transaction", "They are read inside MULTI. Send them as a plain pipeline, if they need not be atomic."},
+	InTransaction: {"transaction", "Their transaction has more than cached reads, or follows a WATCH. " +
+		"Give the reads a transaction or a pipeline of their own."},
 	ClientHasState: {"client_state", "Their connection has a WATCH, a subscription or its own tracking. Read on another connection."},
 	AfterScript: {"scripts", "They hit, but first wait for Redis, since a script may have changed any key. " +
 		"If your scripts write only the keys that they declare, set --scripts-declare-keys."},
