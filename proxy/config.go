@@ -96,6 +96,10 @@ type Config struct {
 	// CacheInclude and CacheExclude are Redis glob patterns. A key is cached if it matches no
 	// exclusion, and either matches an inclusion or there is none.
 	CacheInclude, CacheExclude []string
+	// CacheCommands names further reads to cache. The reply to each must depend only on the keys that it declares.
+	CacheCommands []string
+	// ScriptsDeclareKeys says that scripts write only the keys that they declare.
+	ScriptsDeclareKeys bool
 
 	// MaxClients is the most clients served at once; one more gets an error and is closed.
 	MaxClients int

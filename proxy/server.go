@@ -22,6 +22,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/client"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/session"
 	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
@@ -94,6 +95,13 @@ func Start(cfg Config) (*Server, error) {
 	s.host = s.newHost()
 	s.topology.OnChange(s.host.NodesChanging)
 	s.meetRedis()
+	if err := s.host.Commands.CheckPromises(); err != nil {
+		stop()
+		s.ports.close()
+		s.topology.Interrupt()
+		s.topology.Close()
+		return nil, err
+	}
 	s.handover.attach(s)
 	s.followReplicas(live.Load())
 	live.Follow(s.applySettings)
@@ -138,7 +146,7 @@ func (s *Server) newHost() *session.Host {
 	logins := access.NewLogins(identities, cfg.Lease)
 	h := &session.Host{
 		Shared: batch.Shared{
-			Settings: s.settings, Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log}, Identities: identities,
+			Settings: s.settings, Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log, Promises: s.promises()}, Identities: identities,
 			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
@@ -157,6 +165,11 @@ func (s *Server) newHost() *session.Host {
 		}
 	}
 	return h
+}
+
+func (s *Server) promises() command.Promises {
+	now := s.settings.Load()
+	return command.Promises{Cacheable: now.CacheCommands, ScriptsDeclareKeys: now.ScriptsDeclareKeys}
 }
 
 // meetRedis learns what it can of Redis before the first client comes.

@@ -31,6 +31,7 @@ func (c *Config) snapshot() (settings.Snapshot, error) {
 	s := settings.Defaults()
 	s.Size, s.MaxMemory, s.TTL, s.TrackingBudget = c.Size, c.MaxMemory, c.TTL, c.TrackingBudget
 	s.Include, s.Exclude = slices.Clone(c.CacheInclude), slices.Clone(c.CacheExclude)
+	s.CacheCommands, s.ScriptsDeclareKeys = slices.Clone(c.CacheCommands), c.ScriptsDeclareKeys
 	s.MaxClients, s.IdleTimeout, s.LogLevel = c.MaxClients, c.IdleTimeout, lowestLevel(c.Logger)
 
 	s.Bind, s.Port, _ = value.HostPort(c.Addr) // what it cannot read is shown as empty

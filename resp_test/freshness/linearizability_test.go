@@ -124,11 +124,20 @@ func (w *worker) write(h *history, key, value string) {
 
 func (w *worker) read(h *history, key, other string) {
 	call := h.now()
-	if w.rng.IntN(5) > 0 {
+	if w.rng.IntN(5) > 1 {
 		if reply, ok := w.do([]string{"GET", key}); ok {
 			h.add(key, access{value: reply.Text()}, call, h.now())
 		}
-	} else if reply, ok := w.do([]string{"MGET", key, other}); ok && assert.Len(w.t, reply.Texts(), 2) {
+		return
+	}
+	ways := [][][]string{{{"MGET", key, other}}}
+	if !testkit.ClusterOfOne() || key == other { // it would refuse keys of two slots
+		ways = append(ways, [][]string{{"MULTI"}, {"GET", key}, {"GET", other}, {"EXEC"}})
+		if !testkit.Before7() {
+			ways = append(ways, [][]string{{"EVAL_RO", "return redis.call('MGET', KEYS[1], KEYS[2])", "2", key, other}})
+		}
+	}
+	if reply, ok := w.do(ways[w.rng.IntN(len(ways))]...); ok && assert.Len(w.t, reply.Texts(), 2) {
 		h.add(key, access{value: reply.Texts()[0]}, call, h.now())
 		h.add(other, access{value: reply.Texts()[1]}, call, h.now())
 	}
@@ -159,7 +168,7 @@ func (c *contest) addWorker(addr string, writeShare float64, greeting ...string)
 
 // addProxy starts a proxy with workers in both protocols, which travel on different lanes.
 func (c *contest) addProxy(mode string, workers int, flags ...string) {
-	proxy := testkit.StartProxy(c.t, c.redis.Addr, append(flags, "--consistency", mode, "--size", tinyCache)...)
+	proxy := testkit.StartProxy(c.t, c.redis.Addr, append(flags, "--consistency", mode, "--size", tinyCache, "--cache-commands", "EVAL_RO")...)
 	c.proxies = append(c.proxies, proxy)
 	for i := range workers {
 		c.addWorker(proxy.Addr, 0.08, "HELLO", []string{"2", "2", "3"}[i%3])

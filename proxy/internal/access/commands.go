@@ -17,11 +17,14 @@ import (
 type Commands struct {
 	// Logger, if set, hears when the table is not the one that COMMAND gives.
 	Logger *slog.Logger
+	// Promises hold for every table that is learned.
+	Promises command.Promises
 
 	table atomic.Pointer[command.Table]
 
 	mu      sync.Mutex      // guards the fields below; held while asking for the whole table
 	refused map[string]bool // the users to whom Redis will not describe its commands
+	broken  error           // the promises that the table has refused
 	probed  bool            // the built-in table has been fitted to Redis
 }
 
@@ -84,11 +87,35 @@ func (c *Commands) learn(node *backend.Node, login backend.Login) (refusal []byt
 
 // adopt finds out which of a table's names rename-command has taken away or given to another command.
 func (c *Commands) adopt(node *backend.Node, login backend.Login, table *command.Table) error {
+	c.trust(table)
 	names := table.Names()
 	reply, err := askAs(node, login, append([]string{"COMMAND", "INFO"}, names...)...)
 	if err == nil {
 		c.table.Store(table.WithNames(names, resp.Elements(reply)))
 	}
+	return err
+}
+
+// trust needs mu.
+func (c *Commands) trust(table *command.Table) {
+	var unknown []string
+	unknown, c.broken = table.Trust(c.Promises)
+	if c.Logger != nil && unknown != nil {
+		c.Logger.Warn("--cache-commands names commands that Redis does not list; check their spelling, or load their module", "names", unknown)
+	}
+	if c.Logger != nil && c.broken != nil {
+		c.Logger.Error(c.broken.Error())
+	}
+}
+
+// CheckPromises returns an error if one cannot hold, as far as the commands are known.
+func (c *Commands) CheckPromises() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.table.Load() != nil {
+		return c.broken
+	}
+	_, err := command.Builtin().Trust(c.Promises)
 	return err
 }
 
@@ -104,7 +131,9 @@ func (c *Commands) fallBack(node *backend.Node, login backend.Login, refusal []b
 			absent = append(absent, name)
 		}
 	}
-	c.table.Store(command.Builtin(absent...))
+	table := command.Builtin(absent...)
+	c.trust(table)
+	c.table.Store(table)
 	c.probed = true
 	if c.Logger != nil {
 		c.Logger.Warn("Redis refuses COMMAND, so a built-in table of commands is used, which has no module's and no renamed ones; "+

@@ -33,6 +33,8 @@ type Snapshot struct {
 	SentinelPassword             string
 	SentinelPasswordFile         string
 	Shards                       []Shard
+	CacheCommands                []string
+	ScriptsDeclareKeys           bool
 	HashTag                      string
 	Consul, ConsulShards         string
 

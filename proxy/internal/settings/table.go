@@ -85,6 +85,10 @@ func (s *Snapshot) Groups() []Group {
 				example: sizeExample, field: into(&s.TrackingBudget, value.Bytes)},
 			{Name: "cache-include", Arg: "GLOB", split: value.List, Help: "cache only keys that match", field: onto(&s.Include, parseText)},
 			{Name: "cache-exclude", Arg: "GLOB", split: value.List, Help: "never cache keys that match", field: onto(&s.Exclude, parseText)},
+			{Name: "cache-commands", Arg: "NAME", split: value.List,
+				Help: "cache these reads too; you vouch that a reply depends only on the declared keys", field: onto(&s.CacheCommands, parseText)},
+			{Name: "scripts-declare-keys", Help: "vouch that scripts write only the keys that they declare, so that hits on others go on",
+				field: into(&s.ScriptsDeclareKeys, value.Bool)},
 		}},
 		{"Sentinel, ring and Consul", []Setting{
 			{Name: "sentinel", Arg: "ADDRESS", split: value.Addresses,
