@@ -77,7 +77,8 @@ func requireLinearizableWithReplicas(t *testing.T, s *scene.Replicated, failover
 		workers.Go(func() { c.work(id, stop) })
 	}
 
-	for _, replica := range s.Replicas {
+	for i := range 10 { // briefly and often, since the first script ends all reads from a delayed replica
+		replica := s.Replicas[i%2]
 		c.awaitReads(replica)
 		release := s.Delay(replica)
 		c.awaitTurn()
