@@ -63,6 +63,7 @@ func (h *Host) Snapshot() stats.Snapshot {
 	}
 	h.clients.report(&snap)
 	h.Traffic.Counters.Report(&snap)
+	snap.Caching = h.Settings.Load().Caching.String()
 	snap.Verified, snap.Mismatches = h.verifier.verified.Load(), h.verifier.mismatches.Load()
 	snap.SizeCurve = h.Traffic.SizeCurve(h.Settings.Load().Size, stats.Moment{Time: clock.Now(), Reads: h.Traffic.Counters.Reads()})
 	h.Cache.Report(&snap)

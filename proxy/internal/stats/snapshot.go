@@ -28,6 +28,7 @@ const (
 // Snapshot is the state of the proxy at one moment. Counters run from its start.
 type Snapshot struct {
 	Version     string
+	Caching     string // on, shadow or off
 	Consistency string
 	Topology    string // single, sentinel, cluster or ring
 	Uptime      time.Duration

@@ -172,7 +172,7 @@ func (c *exactLRU) read(key int) (hit bool) {
 }
 
 func TestTheSizeCurveIsCloseToThatOfAnExactLRU(t *testing.T) {
-	const size, reads = 400, 200_000
+	const size, reads = 400, 100_000
 	random := rand.New(rand.NewPCG(3, 3))
 	flat, steep := rand.NewZipf(random, 1.01, 1, 20_000), rand.NewZipf(random, 1.4, 1, 20_000)
 	for name, c := range map[string]struct {

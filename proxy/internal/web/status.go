@@ -42,6 +42,7 @@ func (t *timings) add(n *stats.Node) {
 type status struct {
 	point
 	Version         string            `json:"version"`
+	Caching         string            `json:"caching"`
 	Consistency     string            `json:"consistency"`
 	Topology        string            `json:"topology"`
 	Draining        bool              `json:"draining"`
@@ -89,7 +90,7 @@ func newStatus(now stats.Snapshot) status {
 			UptimeSeconds: now.Uptime.Seconds(), Hits: now.Hits, ShadowHits: now.ShadowHits, Misses: now.Misses,
 			Forwarded: now.Forwarded, Verified: now.Verified, Mismatches: now.Mismatches,
 		},
-		Version: now.Version, Consistency: now.Consistency, Topology: now.Topology,
+		Version: now.Version, Caching: now.Caching, Consistency: now.Consistency, Topology: now.Topology,
 		Draining: now.Draining, SizeCurve: append([]stats.SizePoint{}, now.SizeCurve...),
 		Entries: now.Entries, MaxEntries: now.MaxEntries, Bytes: now.Bytes, MaxBytes: now.MaxBytes,
 		Clients: now.Clients, MaxClients: now.MaxClients,

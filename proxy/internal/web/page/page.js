@@ -164,7 +164,7 @@ async function pollStatus() {
   const before = recent[0];
   document.body.className = "";
   byId("about").textContent =
-    [now.version, `topology ${now.topology}`, `consistency ${now.consistency}`, `up ${duration(now.uptimeSeconds)}`].join(" · ");
+    [now.version, `topology ${now.topology}`, `caching ${now.caching}`, `consistency ${now.consistency}`, `up ${duration(now.uptimeSeconds)}`].join(" · ");
   showVerdict("helping", helping(now, before));
   showVerdict("healthy", healthy(now, before, points[0]));
   showPlots(now);

@@ -5,6 +5,7 @@ import { count, percent } from "./format.js";
 
 export function helping(now, before) {
   if (now.maxEntries === 0) return ["warn", "No: the cache is off", "With --size 0, every command goes to Redis."];
+  if (now.caching === "off") return ["warn", "No: caching is off", "Every command goes to Redis until you set --caching on."];
   if (now.nodes.length > 0 && now.nodes.every((node) => node.tracking === "refused")) {
     return ["warn", "No: nothing is cached", "Redis refuses tracking. Allow it, or use --consistency ttl."];
   }
@@ -18,8 +19,8 @@ export function helping(now, before) {
   if (hits + misses === 0) return ["", "No cacheable reads just now", sinceStart];
 
   const shadowHits = now.shadowHits - before.shadowHits;
-  if (hits === 0 && shadowHits > 0) {
-    return ["", `In shadow: it would answer ${percent(shadowHits / commands)}`, "Redis answers every read until you set --caching on."];
+  if (now.caching === "shadow") {
+    return ["", `In shadow: it would answer ${percent((hits + shadowHits) / commands)}`, "Redis answers every read until you set --caching on."];
   }
   const share = hits / commands;
   const answered = `${percent(share)} answered here`;
