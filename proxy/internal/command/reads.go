@@ -93,6 +93,12 @@ func (t *Table) refineReads() {
 	more := func(args [][]byte) bool { return len(args) != 2 }
 	t.when(jointWithSeveral, more, func(s *Spec) { s.CacheID, s.Form = JointID, Joint })
 	t.when("getex", more, func(s *Spec) { s.Class, s.Pure, s.Effect = Plain, false, NamedKeys })
+	// A replica builds these structures by itself, with chance or timing in it, so its estimates may differ.
+	for name, s := range t.specs {
+		if startsWithAny(name, []string{"topk.", "tdigest.", "cf."}) || slices.Contains(vectorSets, name) {
+			s.Replicable = false
+		}
+	}
 }
 
 // Cached returns the Spec that has a CacheID, if that is Refilled, or else nil.

@@ -25,7 +25,7 @@ var uncached = map[string]string{
 	"its patterns name keys by their content": "sort_ro",
 	"only its author knows what it reads":     "eval_ro evalsha_ro fcall_ro",
 	"it takes its strings or keys by keyword": "stralgo",
-	"it is no read of data":                   "post host: pfdebug psync sync lastsave",
+	"it is no read of data":                   "post host: psync sync lastsave time echo role",
 }
 
 // Run with each server of the matrix, this covers the commands that they add.
@@ -100,5 +100,6 @@ func TestModuleCommandsShareALaneUnlessTheyMayWait(t *testing.T) {
 		assert.Equal(t, want, kind{spec.Class, spec.Effect, spec.Long}, described)
 	}
 	assert.Equal(t, []string{"a", "b"}, keysOf(moduleTable("JSON.MGET readonly"), "JSON.MGET a b $"))
+	assert.False(t, moduleTable("VSIM readonly").Lookup(split("VSIM k ELE a")).Replicable)
 	assert.True(t, moduleTable("CMS.QUERY readonly").Lookup(split("CMS.QUERY k a")).Unreported)
 }
