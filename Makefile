@@ -59,7 +59,7 @@ test-matrix: $(SERVER_TESTS) ## fetch six versions of Redis and two of Valkey, a
 
 $(SERVER_TESTS): test-%: redis
 	scripts/fetch-servers.sh $*
-	PATH="$(CURDIR)/.tools/servers/$*/bin:$$PATH" go test ./proxy/internal/command -count=1 -pgo=off -run NoWriteOfThisServer
+	PATH="$(CURDIR)/.tools/servers/$*/bin:$$PATH" go test ./proxy/internal/command -count=1 -pgo=off -run 'NoWriteOfThisServer|EveryReadOnlyCommand'
 	PATH="$(CURDIR)/.tools/servers/$*/bin:$$PATH" $(BLACK_BOX) $(ARGS)
 
 # A project of its own on free ports, so that it neither meets nor removes a stack that is in use.

@@ -68,8 +68,8 @@ func TestATransactionThatOnlyReadsFillsAndThenHits(t *testing.T) {
 				assert.Equal(t, execs, s.Redis.Calls("exec"))
 				assert.Equal(t, hits+len(page)-2, s.Proxy.Stat("hits"))
 
-				c.Do("HINCRBY", "{k}h", "count", "1")
-				assert.Equal(t, s.Direct.Pipeline(page...), send(c, page...))
+				longer := slices.Insert(slices.Clone(page), 1, "STRLEN {k}a")
+				assert.Equal(t, s.Direct.Pipeline(longer...), send(c, longer...))
 				assert.Equal(t, execs+2, s.Redis.Calls("exec"), "one miss sends it whole")
 			}
 		}
