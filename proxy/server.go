@@ -133,6 +133,7 @@ func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
 			NewPassword: cfg.Process.SentinelPassword, TLS: cfg.RedisTLS, Logger: s.log,
 		},
 		Addr: cfg.RedisAddr, Seeds: cfg.RedisSeeds, HashTag: cfg.HashTag, Consul: agent, ConsulService: cfg.ConsulShards,
+		Strict: s.settings.Load().Consistency == settings.Strict,
 	}
 	for _, shard := range cfg.Shards {
 		opts.Shards = append(opts.Shards, ketama.Server(shard))
