@@ -21,6 +21,7 @@ type nodeRequest struct {
 	// otherLane means that it has failed while its node had a working lane. That is looked at once for all of
 	// its ops, since a part of a transaction must never be sent again without the rest.
 	otherLane bool
+	existing  map[string]bool // see raisesMiss
 }
 
 // submitter is a lane or a dedicated connection.
@@ -183,6 +184,7 @@ func (b *Batch) requestTo(node *backend.Node) *nodeRequest {
 	}
 	r := *last
 	// A paused write would hold up everyone's reads behind it, and is meant to wait.
+	r.existing = nil
 	r.node, r.Long = node, b.long || b.writes > 0 && !node.IsReplica() && b.shared.Writes.Paused(b.now)
 	switch ordered := b.order.laneTo(node); {
 	case b.dedicated:

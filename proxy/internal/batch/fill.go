@@ -17,7 +17,8 @@ func (b *Batch) beginFill(o *Op, q *cache.Query, r *nodeRequest, join cache.Join
 	if b.fieldsMatter(o) {
 		needs = o.Spec
 	}
-	if r.Long || b.dedicated || b.sender.Checks || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(needs, b.now) {
+	if r.Long || b.dedicated || b.sender.Checks || b.exclusive > exclusiveLaneCount || !b.sender.Identity.MayFill(needs, b.now) ||
+		b.raisesMiss(q.Key, r) {
 		b.sender.Tally.Skipped[stats.Untracked]++
 		o.skip = stats.Untracked
 		return nil, false
