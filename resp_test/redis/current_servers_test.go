@@ -3,7 +3,6 @@ package redis_test
 import (
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -73,27 +72,50 @@ func TestNoEntryOutlivesAFieldThatItShows(t *testing.T) {
 		}
 
 		var reads []string
-		var expiry time.Time
-		life := 200 * time.Millisecond
-		testkit.Eventually(t, "the fields are hit before they expire", func() bool {
-			life *= 2
-			expiry, reads = time.Now().Add(life), nil
-			for i, read := range []string{"HGET %s code", "HMGET %s name code", "HEXISTS %s code", "HGETALL %s", "HKEYS %s", "HVALS %s"} {
-				for _, value := range []string{"v", long} {
-					key := fmt.Sprint(life, i, len(value)) // a key each, since one read would have Redis report the expiry
-					key = strings.ReplaceAll(key, " ", ":")
-					s.Direct.Do("HSET", key, "name", value, "code", "secret")
-					s.Direct.Do("HPEXPIREAT", key, strconv.FormatInt(expiry.UnixMilli(), 10), "FIELDS", "1", "code")
-					reads = append(reads, fmt.Sprintf(read, key))
-					s.Warm(s.Client, strings.Fields(reads[len(reads)-1])...)
-				}
-			}
-			return time.Now().Before(expiry)
-		})
-		scene.SleepPast(expiry)
+		for _, value := range []string{"v", long} {
+			reads = append(reads, hitUntilExpiry(s, "name "+value,
+				"HGET %s code", "HMGET %s name code", "HEXISTS %s code", "HGETALL %s", "HKEYS %s", "HVALS %s")...)
+		}
 		got := s.Client.Pipeline(reads...)
 		assert.Equal(t, s.Direct.Pipeline(reads...), got)
 	})
+}
+
+func TestWithoutTrackingNoEntryOutlivesAHashWhoseLastFieldExpires(t *testing.T) {
+	t.Parallel()
+	testkit.Needs(t, "HPEXPIRE h 1 FIELDS 1 f")
+	s := scene.New(t, "--consistency", "ttl")
+	reads := hitUntilExpiry(s, "", "EXISTS %s", "TYPE %s", "HLEN %s", "PEXPIRETIME %s")
+	scene.UntilReply(t, s.Direct, testkit.Int(0), "DBSIZE")
+	assert.Equal(t, s.Direct.Pipeline(reads...), s.Client.Pipeline(reads...))
+}
+
+// hitUntilExpiry gives each read a hash of its own, since one read would have Redis report the expiry. Each has
+// some lasting fields, and the field "code". It returns the reads once all have hit, and that field has expired.
+func hitUntilExpiry(s *scene.Scene, lasting string, patterns ...string) (reads []string) {
+	s.T.Helper()
+	var expiry time.Time
+	life := 200 * time.Millisecond
+	// A slow machine must get through this within one life, so it takes few round trips, and sets the next life.
+	testkit.Eventually(s.T, "the reads hit before the field expires", func() bool {
+		start := time.Now()
+		expiry, reads = start.Add(life), nil
+		var writes []string
+		for i, pattern := range patterns {
+			key := fmt.Sprintf("h:%d:%d", expiry.UnixNano(), i)
+			writes = append(writes, "HSET "+key+" code secret "+lasting, fmt.Sprintf("HPEXPIREAT %s %d FIELDS 1 code", key, expiry.UnixMilli()))
+			reads = append(reads, fmt.Sprintf(pattern, key))
+		}
+		s.Direct.Pipeline(writes...)
+		s.Client.Pipeline(reads...)
+		before := s.Client.ProxyInfo().Int(s.T, "hits")
+		s.Client.Pipeline(reads...)
+		inTime := time.Now().Before(expiry)
+		life = max(life, 2*time.Since(start))
+		return inTime && s.Client.ProxyInfo().Int(s.T, "hits") == before+len(reads)
+	})
+	scene.SleepPast(expiry)
+	return reads
 }
 
 func TestNoTouchKeepsAClientsReadsFromTouchingKeys(t *testing.T) {
