@@ -107,7 +107,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		var found bool
 		o.fill, found = b.beginFill(o, &o.query, r, join)
 		if found {
-			o.state = joined
+			o.state, o.replica = joined, nil
 			return
 		}
 	}
