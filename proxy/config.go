@@ -88,6 +88,10 @@ type Config struct {
 	TTL time.Duration
 	// Consistency is Tracked, Strict or TTL.
 	Consistency Consistency
+	// CacheRules are values of --cache-rule, such as "board:* consistency=ttl ttl=200ms". The first match wins.
+	CacheRules []string
+	// ServeStale is how long entries that were right are served while Redis cannot be reached. 0 means never.
+	ServeStale time.Duration
 	// Lease is how long hits go on while Redis is silent.
 	Lease time.Duration
 	// TrackingBudget is the most bytes that tracking may take in one Redis node, for all proxies
@@ -180,6 +184,7 @@ func (c *Config) validate() error {
 	require(c.PoolSize > 0, "PoolSize", "must be above 0")
 	require(c.Size >= 0, "Size", "must not be negative")
 	require(c.MaxMemory > 0, "MaxMemory", "must be above 0")
+	require(c.ServeStale >= 0, "ServeStale", "must not be negative")
 	require(c.TTL >= 0, "TTL", "must not be negative")
 	require(c.Consistency == Tracked || c.Consistency == Strict || c.Consistency == TTL,
 		"Consistency", "must be Tracked, Strict or TTL")

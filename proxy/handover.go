@@ -23,6 +23,9 @@ type handover struct {
 	server      *Server
 	handedOver  atomic.Bool
 	leaveConsul context.CancelCauseFunc // nil without Consul
+
+	mu        sync.Mutex // guards suspended
+	suspended bool
 }
 
 // attach comes before the first client is served.
@@ -37,25 +40,34 @@ func (h *handover) attach(s *Server) {
 }
 
 func (h *handover) BeginOverlap() {
-	h.server.host.Strict.Store(true)
-	if !h.server.tracks() { // nothing would tell us of the other's writes
-		h.server.cache.Suspend()
-	}
+	h.server.host.Overlap.Store(true)
+	h.followSettings()
 }
 
 func (h *handover) EndOverlap() {
 	s := h.server
 	s.host.Writes.Replicas.Reset()
-	if s.tracks() {
-		// The invalidations of the other's last writes may still be on their way.
-		for _, node := range s.topology.Nodes() {
-			node.RequireFence()
-		}
-	} else {
+	for _, node := range s.topology.Nodes() { // the invalidations of the other's last writes may still be on their way
+		node.RequireFence()
+	}
+	s.host.Overlap.Store(false)
+	h.followSettings()
+}
+
+// followSettings suspends the cache while nothing would tell it of the other process's writes.
+func (h *handover) followSettings() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	s := h.server
+	blind := s.host.Overlap.Load() && s.settings.Load().Consistency == settings.Expiry
+	switch {
+	case blind && !h.suspended:
+		s.cache.Suspend()
+	case !blind && h.suspended:
 		s.cache.Flush()
 		s.cache.Resume()
 	}
-	s.host.Strict.Store(s.settings.Load().Consistency == settings.Strict)
+	h.suspended = blind
 }
 
 func (h *handover) HandOver(ctx context.Context) {

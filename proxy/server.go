@@ -116,9 +116,6 @@ func Start(cfg Config) (*Server, error) {
 	return s, nil
 }
 
-// tracks reports whether entries depend on Redis's invalidations.
-func (s *Server) tracks() bool { return s.settings.Load().Tracks() }
-
 func (s *Server) ownLogin() backend.Login { return s.login.Current() }
 
 func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
@@ -126,14 +123,13 @@ func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
 	opts := topology.Options{
 		Backend: backend.Options{
 			Login: &s.login, TLS: cfg.RedisTLS, Timeout: cfg.RedisTimeout, Lease: cfg.Lease,
-			Track: s.tracks(), Budget: s.settings.Load().TrackingBudget, Cache: s.cache, Logger: s.log,
+			Track: true, Cache: s.cache, Logger: s.log,
 		},
 		Sentinel: sentinel.Options{
 			Addrs: cfg.Sentinels, Master: cfg.SentinelMaster, User: cfg.SentinelUser, Password: cfg.SentinelPassword,
 			NewPassword: cfg.Process.SentinelPassword, TLS: cfg.RedisTLS, Logger: s.log,
 		},
 		Addr: cfg.RedisAddr, Seeds: cfg.RedisSeeds, HashTag: cfg.HashTag, Consul: agent, ConsulService: cfg.ConsulShards,
-		Strict: s.settings.Load().Consistency == settings.Strict,
 	}
 	for _, shard := range cfg.Shards {
 		opts.Shards = append(opts.Shards, ketama.Server(shard))
@@ -143,22 +139,20 @@ func (s *Server) topologyOptions(agent *consul.Client) topology.Options {
 
 func (s *Server) newHost() *session.Host {
 	cfg, identities := &s.cfg, &access.Identities{Topology: s.topology}
-	now := s.settings.Load()
-	logins := access.NewLogins(identities, cfg.Lease)
+	logins := access.NewLogins(identities, cfg.Lease, s.settings)
 	h := &session.Host{
 		Shared: batch.Shared{
 			Settings: s.settings, Cache: s.cache, Topology: s.topology, Commands: &access.Commands{Logger: s.log, Promises: s.promises()}, Identities: identities,
-			Writes: &writes.Keeper{Cache: s.cache, Identities: identities, Tracked: s.tracks()},
+			Writes: &writes.Keeper{Cache: s.cache, Identities: identities},
 			Lease:  cfg.Lease, Timeout: cfg.RedisTimeout, Lanes: cfg.PoolSize, Logger: s.log,
 		},
 		Traffic:         &s.traffic,
 		Logins:          logins,
-		AnonymousAccess: access.AnonymousAccess{Logins: logins, OutlastOutage: now.Consistency == settings.Expiry},
+		AnonymousAccess: access.AnonymousAccess{Logins: logins},
 		Limits:          client.Limits{Buffer: cfg.ClientBufferLimit, Total: cfg.MaxMemoryClients, Logger: s.log},
-		Login:           &s.login, MaxClients: now.MaxClients, IdleTimeout: now.IdleTimeout,
-		Addr: s.Addr(), Version: cfg.Version, Consistency: now.Consistency.String(), Started: time.Now(),
+		Login:           &s.login,
+		Addr:            s.Addr(), Version: cfg.Version, Started: time.Now(),
 	}
-	h.Strict.Store(now.Consistency == settings.Strict)
 	if !s.ports.loopback() {
 		h.AnonymousAccess.WarnOpen = func() {
 			s.log.Warn("ANYONE WHO CAN REACH THIS PORT CAN USE REDIS: it asks for no password, and its protected mode "+
@@ -194,7 +188,7 @@ func (s *Server) keepHouse(ctx context.Context) {
 		case <-ticker.C:
 		}
 		s.host.Tick()
-		s.host.Identities.Expire(s.settings.Load().TTL)
+		s.host.Identities.Expire(s.longestLife())
 		for _, node := range s.topology.Nodes() {
 			node.Prune()
 		}

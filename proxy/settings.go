@@ -5,7 +5,9 @@ import (
 	"errors"
 	"log/slog"
 	"slices"
+	"time"
 
+	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/replica"
 	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/value"
@@ -32,6 +34,7 @@ func (c *Config) snapshot() (settings.Snapshot, error) {
 	s.Size, s.MaxMemory, s.TTL, s.TrackingBudget = c.Size, c.MaxMemory, c.TTL, c.TrackingBudget
 	s.Include, s.Exclude = slices.Clone(c.CacheInclude), slices.Clone(c.CacheExclude)
 	s.CacheCommands, s.ScriptsDeclareKeys = slices.Clone(c.CacheCommands), c.ScriptsDeclareKeys
+	s.ServeStale = c.ServeStale
 	s.MaxClients, s.IdleTimeout, s.LogLevel = c.MaxClients, c.IdleTimeout, lowestLevel(c.Logger)
 
 	s.Bind, s.Port, _ = value.HostPort(c.Addr) // what it cannot read is shown as empty
@@ -58,6 +61,7 @@ func (c *Config) snapshot() (settings.Snapshot, error) {
 		return nil
 	}
 	err := errors.Join(take("Consistency", "consistency", string(c.Consistency)), take("Caching", "caching", c.Caching),
+		take("CacheRules", "cache-rule", c.CacheRules...),
 		take("ReadFrom", "read-from", c.ReadFrom), take("Replicas", "replica", c.Replicas...))
 	return s, err
 }
@@ -92,10 +96,18 @@ func (s *Server) applySettings(old, now *settings.Snapshot) {
 	if old.ReadFrom != now.ReadFrom || !slices.Equal(old.Replicas, now.Replicas) {
 		s.followReplicas(now)
 	}
-	if old.Caching != now.Caching && now.Caching == settings.Off {
-		s.cache.Flush()
-		s.cache.Sweep()
+	s.handover.followSettings()
+	s.cache.Apply(old, now)
+	backend.AwaitSettings(s.topology.Nodes())
+}
+
+// longestLife returns how long an entry may be of use, or 0 if --ttl does not tell.
+func (s *Server) longestLife() time.Duration {
+	now := s.settings.Load()
+	if now.AnyPolicy(func(p settings.Policy) bool { return p.TTL == 0 || p.TTL > now.TTL || p.ServeStale > 0 }) {
+		return 0
 	}
+	return now.TTL
 }
 
 func (s *Server) followReplicas(now *settings.Snapshot) {

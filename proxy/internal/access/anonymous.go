@@ -11,19 +11,19 @@ import (
 var cmdPing = resp.Command("PING")
 
 // AnonymousAccess knows whether Redis serves a connection that has not logged in. A lane that was let in
-// once stays so when a password is set, so a yes is remembered no longer than a login.
+// once stays so when a password is set, so a yes is remembered no longer than a login, except while Redis is
+// away and entries outlast that.
 type AnonymousAccess struct {
 	Logins *Logins
-	// OutlastOutage lets the last yes stand while Redis is away, as entries do in ttl mode.
-	OutlastOutage bool
 	// WarnOpen, if set, is called the first time that Redis says yes.
 	WarnOpen func()
 
-	mu     sync.Mutex // held while asking, so that one answer serves all who came before the question
-	asked  clock.Time
-	failed clock.Time
-	err    error
-	open   bool
+	mu      sync.Mutex // held while asking, so that one answer serves all who came before the question
+	asked   clock.Time
+	failed  clock.Time
+	err     error
+	open    bool
+	witness witness
 }
 
 // Admitted reports whether a client that arrived at the given time is served without a login.
@@ -34,7 +34,7 @@ func (a *AnonymousAccess) Admitted(node *backend.Node, arrived clock.Time) (bool
 	if a.asked >= arrived {
 		return a.open, nil
 	}
-	stands := a.open && a.OutlastOutage
+	stands := a.open && a.witness.stands() && a.Logins.settings.Load().OutlastsOutage(clock.Now()-node.Heard())
 	if stands && !node.Up() {
 		return true, nil
 	}
@@ -52,7 +52,7 @@ func (a *AnonymousAccess) Admitted(node *backend.Node, arrived clock.Time) (bool
 }
 
 func (a *AnonymousAccess) ask(node *backend.Node) {
-	asked := clock.Now()
+	asked, witness := clock.Now(), witnessOf(node)
 	reply, err := a.Logins.Check(node, backend.Profile{}, cmdPing)
 	if err == nil && resp.HasCode(reply, "ERR nearcache") {
 		err = backend.RefusalError(node.Addr, reply)
@@ -62,5 +62,5 @@ func (a *AnonymousAccess) ask(node *backend.Node) {
 		a.failed = clock.Now()
 		return
 	}
-	a.asked, a.open = asked, !resp.HasCode(reply, "NOAUTH")
+	a.asked, a.witness, a.open = asked, witness, !resp.HasCode(reply, "NOAUTH")
 }

@@ -10,7 +10,9 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 const (
@@ -25,6 +27,7 @@ const (
 type Logins struct {
 	life       time.Duration
 	identities *Identities
+	settings   *settings.Live
 	secret     [32]byte
 
 	mu       sync.Mutex // guards accepted
@@ -38,26 +41,60 @@ type acceptance struct {
 	reply   []byte
 	until   clock.Time
 	changes uint64 // of rights, before Redis was asked
+	witness witness
 }
 
+// witness is the node that gave an answer, and how often it had been seen to change rights by then.
+type witness struct {
+	node    *backend.Node
+	changes uint64
+}
+
+func witnessOf(node *backend.Node) witness { return witness{node, node.RightsChanges()} }
+
+func (w witness) stands() bool { return w.node != nil && w.node.RightsChanges() == w.changes }
+
 // NewLogins returns Logins that forget within the lease, and at once when identities hears of a change of rights.
-func NewLogins(identities *Identities, lease time.Duration) *Logins {
-	l := &Logins{life: min(lease, maxMemory), identities: identities, accepted: map[[8]byte]acceptance{}}
+func NewLogins(identities *Identities, lease time.Duration, live *settings.Live) *Logins {
+	l := &Logins{life: min(lease, maxMemory), identities: identities, settings: live, accepted: map[[8]byte]acceptance{}}
 	_, _ = rand.Read(l.secret[:]) // it never fails
 	return l
 }
 
 // Check is node.Check for a command whose success depends on nothing but its bytes and the profile.
 func (l *Logins) Check(node *backend.Node, p backend.Profile, command []byte) ([]byte, error) {
-	return l.recallOrAsk(&p, command, clock.Now(), func() ([]byte, error) { return node.Check(p, command) })
+	now := clock.Now()
+	if !node.Up() && l.settings.Load().ServesStale(now-node.Heard()) {
+		// Clients reconnect in an outage. What was accepted stands if no change to the user's rights can have gone unseen.
+		known, ok := l.recall(l.digest(&p, command))
+		if ok && known.witness.stands() && known.witness.node.WatchesRights(userAfter(p, command)) {
+			return known.reply, nil
+		}
+	}
+	return l.recallOrAsk(&p, command, now, witnessOf(node), func() ([]byte, error) { return node.Check(p, command) })
 }
 
-func (l *Logins) recallOrAsk(p *backend.Profile, command []byte, now clock.Time, ask func() ([]byte, error)) ([]byte, error) {
-	digest, changes := l.digest(p, command), l.identities.rightsChanges.Load()
+// userAfter returns the user of a connection on which a Setting has been accepted.
+func userAfter(p backend.Profile, raw []byte) string {
+	s, args := Settings{Profile: p}, command.Parse(raw, nil)
+	if resp.Is(args[0], "auth") {
+		s.Apply(command.Auth, args)
+	} else if backend.LogsIn(args) {
+		s.Apply(command.Hello, args)
+	}
+	return s.Login.UserName()
+}
+
+func (l *Logins) recall(digest []byte) (acceptance, bool) {
 	l.mu.Lock()
+	defer l.mu.Unlock()
 	known := l.accepted[[8]byte(digest)]
-	l.mu.Unlock()
-	if hmac.Equal(known.digest, digest) && now < known.until && known.changes == changes {
+	return known, hmac.Equal(known.digest, digest) && known.changes == l.identities.rightsChanges.Load()
+}
+
+func (l *Logins) recallOrAsk(p *backend.Profile, command []byte, now clock.Time, by witness, ask func() ([]byte, error)) ([]byte, error) {
+	digest, changes := l.digest(p, command), l.identities.rightsChanges.Load()
+	if known, ok := l.recall(digest); ok && now < known.until {
 		return known.reply, nil
 	}
 	reply, err := ask()
@@ -69,7 +106,7 @@ func (l *Logins) recallOrAsk(p *backend.Profile, command []byte, now clock.Time,
 	if len(l.accepted) >= maxRemembered {
 		clear(l.accepted)
 	}
-	l.accepted[[8]byte(digest)] = acceptance{digest: digest, reply: reply, until: now + l.life, changes: changes}
+	l.accepted[[8]byte(digest)] = acceptance{digest: digest, reply: reply, until: now + l.life, changes: changes, witness: by}
 	return reply, nil
 }
 

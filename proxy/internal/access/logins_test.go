@@ -17,7 +17,7 @@ var cmdAuth = resp.Command("AUTH", "app", "secret")
 
 // asksRedis reports whether l asks about a command, to which the answer would be OK.
 func asksRedis(l *Logins, p backend.Profile, command []byte, now clock.Time) (asked bool) {
-	_, _ = l.recallOrAsk(&p, command, now, func() ([]byte, error) {
+	_, _ = l.recallOrAsk(&p, command, now, witness{}, func() ([]byte, error) {
 		asked = true
 		return resp.OK, nil
 	})
@@ -26,7 +26,7 @@ func asksRedis(l *Logins, p backend.Profile, command []byte, now clock.Time) (as
 
 func TestALoginIsRememberedForTheLeaseAndASecondAtMost(t *testing.T) {
 	for lease, life := range map[time.Duration]time.Duration{time.Hour: time.Second, time.Millisecond: time.Millisecond} {
-		l := NewLogins(new(Identities), lease)
+		l := NewLogins(new(Identities), lease, nil)
 		assert.True(t, asksRedis(l, backend.Profile{}, cmdAuth, 0))
 		assert.False(t, asksRedis(l, backend.Profile{}, cmdAuth, life-1))
 		assert.True(t, asksRedis(l, backend.Profile{}, cmdAuth, life))
@@ -34,7 +34,7 @@ func TestALoginIsRememberedForTheLeaseAndASecondAtMost(t *testing.T) {
 }
 
 func TestOnlyTheSameBytesOfTheSameUserAreRemembered(t *testing.T) {
-	l, app := NewLogins(new(Identities), time.Second), backend.Login{User: "app", Password: "secret", Given: true}
+	l, app := NewLogins(new(Identities), time.Second, nil), backend.Login{User: "app", Password: "secret", Given: true}
 	assert.True(t, asksRedis(l, backend.Profile{}, cmdAuth, 0))
 	assert.True(t, asksRedis(l, backend.Profile{}, resp.Command("AUTH", "app", "Secret"), 0))
 	for _, p := range []backend.Profile{
@@ -45,17 +45,17 @@ func TestOnlyTheSameBytesOfTheSameUserAreRemembered(t *testing.T) {
 }
 
 func TestAFailureIsNotRemembered(t *testing.T) {
-	l := NewLogins(new(Identities), time.Second)
-	_, _ = l.recallOrAsk(new(backend.Profile), cmdAuth, 0, func() ([]byte, error) { return resp.Error("WRONGPASS"), nil })
-	_, err := l.recallOrAsk(new(backend.Profile), cmdAuth, 0, func() ([]byte, error) { return nil, io.EOF })
+	l := NewLogins(new(Identities), time.Second, nil)
+	_, _ = l.recallOrAsk(new(backend.Profile), cmdAuth, 0, witness{}, func() ([]byte, error) { return resp.Error("WRONGPASS"), nil })
+	_, err := l.recallOrAsk(new(backend.Profile), cmdAuth, 0, witness{}, func() ([]byte, error) { return nil, io.EOF })
 	assert.ErrorIs(t, err, io.EOF)
 	assert.True(t, asksRedis(l, backend.Profile{}, cmdAuth, 0))
 }
 
 func TestAChangeOfRightsEndsEvenALoginThatIsUnderWay(t *testing.T) {
 	identities := new(Identities)
-	l := NewLogins(identities, time.Second)
-	_, _ = l.recallOrAsk(new(backend.Profile), cmdAuth, 0, func() ([]byte, error) {
+	l := NewLogins(identities, time.Second, nil)
+	_, _ = l.recallOrAsk(new(backend.Profile), cmdAuth, 0, witness{}, func() ([]byte, error) {
 		identities.RightsChanged()
 		return resp.OK, nil
 	})
@@ -65,7 +65,7 @@ func TestAChangeOfRightsEndsEvenALoginThatIsUnderWay(t *testing.T) {
 }
 
 func TestRememberedLoginsAreBounded(t *testing.T) {
-	l := NewLogins(new(Identities), time.Second)
+	l := NewLogins(new(Identities), time.Second, nil)
 	for i := range maxRemembered + 1 {
 		asksRedis(l, backend.Profile{}, resp.Command("AUTH", strconv.Itoa(i)), 0)
 	}

@@ -52,7 +52,7 @@ func (n *Node) checkRole(link *tracker, wait time.Duration) {
 		return
 	}
 	protocol := "2"
-	if n.opts.Track {
+	if link.mode.tracks {
 		protocol = "3"
 	}
 	asked, done := clock.Now(), make(chan *Request, 1)

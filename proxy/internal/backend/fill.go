@@ -4,6 +4,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
@@ -27,16 +28,19 @@ type optIn struct {
 func (l *Lane) giveSources(key laneKey) {
 	n := l.node
 	l.chooseSource = l.sourceFor
-	l.tracker = n.currentTracker()
-	if n.opts.Cache.On() && (!n.opts.Track || l.tracker != nil) {
+	l.tracker, l.mode = n.currentTracker(), n.mode()
+	if l.mode.fills {
 		l.user = n.userOf(key.identity.Login)
 	}
 	touch := func(name []byte) clock.Time { return n.touch(key, name) }
-	if !n.opts.Track {
-		l.Source = cache.NewSource(n.trusted, func(clock.Time) {})
-		l.Source.Prove(n.trusted.Proven())
-		l.Source.OnUse, l.Source.Replica = touch, n.replicaNumber()
-		return
+	untracked := func(parent *cache.Source) *cache.Source {
+		s := cache.Trusted(parent)
+		s.OnUse, s.Replica = touch, n.replicaNumber()
+		return s
+	}
+	l.expiring, l.lasting = untracked(n.expiring), untracked(n.lasting)
+	if l.tracker == nil && !l.mode.tracks {
+		l.Source = l.expiring
 	}
 	if l.tracker == nil {
 		return
@@ -60,7 +64,7 @@ func (l *Lane) giveSources(key laneKey) {
 // own, the caller must then call AskLife before it adds the read.
 func (l *Lane) BeginFill(r *Request, q *cache.Query, now clock.Time, join cache.Join) (*cache.Fill, stats.Skip) {
 	c := l.node.opts.Cache
-	if c.On() && l.Source.Lost() {
+	if now := c.Settings(); now.Caches() && !l.mayFill(now.PolicyOf(q.Key)) {
 		return nil, stats.Untracked
 	}
 	if r.trip.Lane == 0 { // once it has a fill, other clients read it
@@ -73,11 +77,21 @@ func (l *Lane) BeginFill(r *Request, q *cache.Query, now clock.Time, join cache.
 	return f, skip
 }
 
+func (l *Lane) mayFill(policy settings.Policy) bool {
+	if policy.Tracked() {
+		return l.user != nil && l.tracker != nil && !l.Source.Lost()
+	}
+	return l.user != nil && !l.expiring.Lost()
+}
+
 // sourceFor returns what a fill of key would depend on, or nil if Redis cannot be asked to watch it.
 func (l *Lane) sourceFor(key []byte, repeated bool) *cache.Source {
-	switch {
-	case l.tracker == nil:
-		return l.Source
+	switch policy := l.node.opts.Cache.Settings().PolicyOf(key); {
+	case !l.mayFill(policy): // the settings have just changed
+	case policy.OutlastsWrites:
+		return l.lasting
+	case !policy.Tracked():
+		return l.expiring
 	case l.tracker.prefixes.Covers(key):
 		return l.broadcast
 	case l.holder.Has(key), l.holder.Take(key):

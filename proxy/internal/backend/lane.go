@@ -24,15 +24,17 @@ type Lane struct {
 	connected atomic.Int64 // when its handshake ended
 
 	// For fills: see fill.go, side.go, health.go and touch.go.
-	tracker      *tracker      // while Redis reports changes to what the lane reads
-	broadcast    *cache.Source // in place of Source, for keys that a prefix covers
-	holder       *tracking.Holder
-	user         *user
-	chooseSource cache.ChooseSource
-	untracked    atomic.Bool // Redis refused it tracking
-	side         side
-	probe        probe
-	mayTouch     permission
+	tracker           *tracker      // while Redis reports changes to what the lane reads
+	broadcast         *cache.Source // in place of Source, for keys that a prefix covers
+	holder            *tracking.Holder
+	expiring, lasting *cache.Source // in place of Source, for keys that are not tracked: see Node
+	mode              mode
+	user              *user
+	chooseSource      cache.ChooseSource
+	untracked         atomic.Bool // Redis refused it tracking
+	side              side
+	probe             probe
+	mayTouch          permission
 }
 
 // laneName is how CLIENT LIST shows a lane.

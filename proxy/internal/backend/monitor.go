@@ -49,7 +49,7 @@ func (n *Node) startTrackingMonitor(link *tracker, ownUser, hello []byte) {
 	m.unfiltered = sync.OnceValue(func() bool { return broadcastsToAnyone(hello, m.askUntilReady) })
 	m.survey()
 	m.surveyEvents()
-	if !m.mayInfo && n.opts.Track && n.tracker.Load() == nil {
+	if !m.mayInfo && link.mode.tracks && n.tracker.Load() == nil {
 		n.opts.Logger.Info("the user in --redis may not run INFO, so the tracking budget covers only this process, "+
 			"and Redis's eviction does not see hits; give it +info", "node", n.Addr)
 	}
@@ -90,7 +90,7 @@ func (m *trackingMonitor) askUntilReady(command []byte) []byte {
 func (m *trackingMonitor) survey() {
 	n := m.node
 	n.budget.Measure(m.askUsage)
-	if n.opts.Track && n.budget.NewlySpentByOthers() {
+	if m.link.mode.tracks && n.budget.NewlySpentByOthers() {
 		n.opts.Logger.Warn("most of the tracking budget is spent on keys of other clients, or of earlier runs, which Redis tracks until they change; "+
 			"further keys are cached only by prefix; to free it, run CONFIG SET tracking-table-max-keys 1 on Redis and then set it back, "+
 			"or raise --tracking-budget", "node", n.Addr)
@@ -147,7 +147,7 @@ func (m *trackingMonitor) reviewPrefixes() {
 		return
 	}
 	var change tracking.Change
-	if m.hearsOfAllKeys() {
+	if m.node.opts.Cache.Settings().Caches() && m.hearsOfAllKeys() {
 		change = prefixes.Review(clock.Now(), m.node.opts.Cache.HitWorth(), m.writesPerReview)
 	} else {
 		change = prefixes.Abandon()

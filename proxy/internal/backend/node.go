@@ -29,8 +29,7 @@ type Options struct {
 	TLS     *tls.Config
 	Timeout time.Duration
 	Lease   time.Duration
-	Track   bool  // entries depend on Redis's invalidations, not on their expiry alone
-	Budget  int64 // the bytes that tracking may take in a node; 0 follows its maxmemory
+	Track   bool // Redis is asked to track, if the settings want that
 	Cache   *cache.Cache
 	Logger  *slog.Logger
 	// Slots, if set, has a say in every fence.
@@ -70,12 +69,15 @@ type Node struct {
 	noReset         atomic.Bool // the node does not know RESET
 	servesAnonymous atomic.Bool // it last served a connection that had not logged in
 
-	tracker          atomic.Pointer[tracker]
-	tried            chan struct{} // closed once the first link has been tried
-	markTried        func()
-	trusted, nowhere *cache.Source // for fills without tracking, and for lanes that may not fill
-	loading, warned  atomic.Bool
-	away             atomic.Bool // the log says so
+	tracker   atomic.Pointer[tracker]
+	tried     chan struct{} // closed once the first link has been tried
+	markTried func()
+	origin    cache.Origin
+	// The parents of fills without tracking, by --consistency and by a rule; and the source of lanes that may not fill.
+	expiring, lasting, nowhere *cache.Source
+	unreached                  atomic.Bool // the last try to open a link has failed
+	loading, warned            atomic.Bool
+	away                       atomic.Bool // the log says so
 	// Of the proxy's own login: whether Redis refused it the last time, and has ever accepted it.
 	loginRefused, loginWorked atomic.Bool
 
@@ -105,13 +107,15 @@ func NewNode(addr string, opts Options) *Node {
 	n := &Node{
 		Addr: addr, opts: opts, lanes: map[laneKey]*Lane{}, dedicated: map[*Dedicated]struct{}{}, users: map[string]*user{},
 		checks: make(chan struct{}, maxChecks),
-		tried:  make(chan struct{}), trusted: cache.Trusted(), nowhere: cache.Trusted(),
+		tried:  make(chan struct{}), nowhere: cache.Trusted(nil),
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.markTried = sync.OnceFunc(func() { close(n.tried) })
 	n.pool = n.newPool()
+	n.expiring, n.lasting = cache.TrustedRoot(&n.origin), cache.TrustedRoot(&n.origin)
 	opts.Cache.Lose(n.nowhere)
-	n.budget, n.touches.wake = tracking.NewBudget(opts.Budget), make(chan struct{}, 1)
+	n.budget = tracking.NewBudget(func() int64 { return opts.Cache.Settings().TrackingBudget })
+	n.touches.wake = make(chan struct{}, 1)
 	n.running.Go(n.keepLink)
 	n.running.Go(n.keepTouching)
 	return n
@@ -170,7 +174,7 @@ func (l *Lane) neverConnected() bool { return l.is(pipeClosed) && !l.hasConnecte
 
 // outdated reports whether l is closed, or reports to another link than today's.
 func (n *Node) outdated(l *Lane) bool {
-	return !l.Open() || !l.long && l.tracker != n.currentTracker()
+	return !l.Open() || !l.long && (l.tracker != n.currentTracker() || l.mode != n.mode())
 }
 
 // start runs p. The caller holds mu.
@@ -246,10 +250,22 @@ func (n *Node) retire(match func(laneKey, *Lane) bool) {
 // Drop drops the entries that came from this node.
 func (n *Node) Drop() {
 	n.anyKeyChanged((*Node).Drop)
-	n.opts.Cache.Drop(n.trusted)
+	n.origin.Drop()
+	n.dropUntracked()
 	if link := n.tracker.Load(); link != nil {
 		n.opts.Cache.Drop(link.source)
 	}
+}
+
+func (n *Node) dropUntracked() {
+	n.opts.Cache.Drop(n.expiring)
+	n.opts.Cache.Drop(n.lasting)
+}
+
+// DropExpiring drops the entries that only a write through this proxy would end before their time.
+func (n *Node) DropExpiring() {
+	n.anyKeyChanged((*Node).DropExpiring)
+	n.opts.Cache.Drop(n.expiring)
 }
 
 // Retire drops the node's entries and makes it take no more requests. The returned function waits
@@ -259,7 +275,9 @@ func (n *Node) Retire() (finish func(ctx context.Context)) {
 	n.closed = true
 	n.mu.Unlock()
 	n.anyKeyChanged((*Node).Drop)
-	n.opts.Cache.Lose(n.trusted)
+	n.origin.Drop()
+	n.opts.Cache.Lose(n.expiring)
+	n.opts.Cache.Lose(n.lasting)
 	n.retire(func(laneKey, *Lane) bool { return true })
 	n.Notify(NodeLeft)
 	return func(ctx context.Context) {
@@ -276,6 +294,15 @@ func (n *Node) Retire() (finish func(ctx context.Context)) {
 func (n *Node) Up() bool {
 	link := n.tracker.Load()
 	return link != nil && n.heard(link) && !n.loading.Load()
+}
+
+// Heard returns when the node last answered a heartbeat, and was ready to serve.
+func (n *Node) Heard() clock.Time { return n.origin.Heard() }
+
+// Away reports whether the node is known not to serve. One that has just lost its link is neither that nor Up.
+func (n *Node) Away() bool {
+	return n.unreached.Load() || n.loading.Load() || n.silence.Load() != nil ||
+		clock.Now()-max(n.Heard(), clock.Time(n.pause.all.Load())) >= n.opts.Lease
 }
 
 func (n *Node) heard(link *tracker) bool {
@@ -300,7 +327,7 @@ func (n *Node) Report() stats.Node {
 	}
 	r.Dedicated = len(n.openDedicated())
 	switch link := n.tracker.Load(); {
-	case !n.opts.Track:
+	case !n.mode().tracks:
 		r.Tracking = stats.TrackingOff
 	case link == nil || !n.heard(link):
 		r.Tracking = stats.TrackingLost
@@ -313,7 +340,7 @@ func (n *Node) Report() stats.Node {
 	if link := n.currentTracker(); link != nil {
 		r.Prefixes = link.prefixes.Len()
 	}
-	if n.opts.Track {
+	if n.mode().tracks {
 		r.TrackingBytes, r.TrackingBudget = n.budget.Bytes()
 		r.Measured = n.budget.Measured()
 	}

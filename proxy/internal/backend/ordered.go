@@ -61,7 +61,7 @@ var spareFlushes = sync.Pool{New: func() any { return &flush{keys: map[string]*k
 
 // OrderedLane returns an identity's ordered lane, or nil if it cannot have one that refills.
 func (n *Node) OrderedLane(identity *Identity) *OrderedLane {
-	if n.opts.Track && n.currentTracker() == nil || n.ReportsMisses() {
+	if n.mode().tracks && n.currentTracker() == nil || n.ReportsMisses() {
 		return nil
 	}
 	o, _ := n.Lane(identity, orderedLane).owner.(*OrderedLane)

@@ -56,7 +56,7 @@ func (s *sideLane) answered(r *Request, _ clock.Time) {
 }
 
 func (s *sideLane) ended(e ending) {
-	s.main.node.opts.Cache.Drop(s.main.Source)
+	s.main.node.opts.Cache.Interrupt(s.main.Source)
 	s.main.holder.Reset()
 	s.main.node.pipeEnded(e)
 }

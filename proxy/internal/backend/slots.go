@@ -9,7 +9,7 @@ var cmdPingAndSlots = append(resp.Command("PING"), resp.Command("CLUSTER", "SLOT
 
 // SlotCheck compares what a node says of its slots with what the proxy takes it to own. It must not wait.
 type SlotCheck interface {
-	// Needed reports whether the node is part of a Cluster.
+	// Needed reports whether the node is part of a Cluster, and any key is strict.
 	Needed() bool
 	// Passes takes the node's reply to CLUSTER SLOTS, and reports whether it has lost no slot.
 	Passes(n *Node, slots []byte) bool

@@ -22,6 +22,7 @@ type tracker struct {
 	source   *cache.Source // behind those of the lanes
 	prefixes *tracking.Prefixes
 	conn     *Conn
+	mode     mode
 	tracks   bool        // tracking is wanted, and Redis allows it
 	refused  bool        // Redis refused its login, or tracking
 	redirect string      // the id under which Redis knows it, or "" if Redis cannot redirect to it
@@ -39,6 +40,7 @@ func (n *Node) keepLink() {
 		pause := time.After(redialPause)
 		own, changed := n.opts.Login.Watch()
 		link, err := n.openLink(own)
+		n.unreached.Store(err != nil)
 		n.markTried()
 		if err == nil {
 			n.noteBack()
@@ -59,11 +61,12 @@ func (n *Node) keepLink() {
 
 func (n *Node) openLink(own Login) (*tracker, error) {
 	var h handshake
+	mode := n.wantedMode()
 	if own.Given {
 		h.add(own.command(), optional)
 	}
 	var id, hello int
-	if n.opts.Track {
+	if mode.tracks {
 		id = h.add(resp.Command("CLIENT", "ID"), optional)
 		hello = h.add(cmdRESP3, optional)
 		h.add(cmdTrackNothing, optional)
@@ -71,7 +74,7 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 	needed := len(h.commands)
 	h.add(resp.Command("CLIENT", "SETNAME", "nearcache-link"), optional)
 	var rights int
-	if n.opts.Cache.On() {
+	if mode.fills {
 		rights = h.add(own.askRights(), optional)
 	}
 	pong := h.add(cmdPing, optional)
@@ -92,20 +95,20 @@ func (n *Node) openLink(own Login) (*tracker, error) {
 		return nil, refusal
 	}
 
-	link := &tracker{node: n, conn: conn, source: cache.NewSource(nil, nil), prefixes: new(tracking.Prefixes)}
+	link := &tracker{node: n, conn: conn, mode: mode, source: cache.NewRoot(&n.origin), prefixes: new(tracking.Prefixes)}
 	link.Pipe = newPipe(pipeOptions{addr: n.Addr, timeout: n.opts.Timeout, shared: true, pausedUntil: &n.pause.all}, link)
 	link.stall.sitOut = link.sitOut
 	link.source.Prove(n.asOf(sent))
-	link.tracks, link.refused = n.opts.Track && refusal == nil, refusal != nil
+	link.tracks, link.refused = mode.tracks && refusal == nil, refusal != nil
 	if !own.Given || !n.noteLogin(h.replies[0]) {
 		n.noteRefusal(refusal)
 	}
-	n.loading.Store(resp.HasCode(h.replies[pong], "LOADING", ownPrefix))
+	n.notePong(h.replies[pong], sent)
 	n.running.Go(link.run)
 	if link.tracks {
 		link.tryRedirect(string(resp.Text(h.replies[id])))
 	}
-	if n.opts.Cache.On() && refusal == nil {
+	if mode.fills && refusal == nil {
 		n.startTrackingMonitor(link, h.replies[rights], h.replies[hello])
 	}
 	if former := n.tracker.Swap(link); former != nil {
@@ -152,8 +155,16 @@ func (t *tracker) answered(r *Request, now clock.Time) {
 	t.checkSlots(r)
 	t.source.Prove(t.node.asOf(proven))
 	if t == t.node.tracker.Load() {
-		t.node.loading.Store(resp.HasCode(r.replies, "LOADING", ownPrefix))
+		t.node.notePong(r.replies, r.sent)
 	}
+}
+
+func (n *Node) notePong(pong []byte, sent clock.Time) {
+	loading := resp.HasCode(pong, "LOADING", ownPrefix)
+	if !loading {
+		n.origin.Hear(sent)
+	}
+	n.loading.Store(loading)
 }
 
 func (t *tracker) ended(e ending) {
@@ -208,7 +219,13 @@ func (n *Node) beat(link *tracker, loginChanged <-chan struct{}) error {
 	defer askAgain.Stop()
 	renewed := true
 	for beats := 1; ; beats++ {
+		settingsChanged := n.opts.Cache.SettingsChanged()
+		if link.mode != n.wantedMode() {
+			return nil
+		}
 		select {
+		case <-settingsChanged:
+			continue
 		case <-link.closed:
 			if errors.Is(link.aborted, errRepointed) {
 				return nil

@@ -51,6 +51,14 @@ func (l *Lane) MaxLife(now clock.Time) time.Duration {
 // RightsChanges counts the changes that the node has been seen to make to its users.
 func (n *Node) RightsChanges() uint64 { return n.rightsChanges.Load() }
 
+// WatchesRights reports whether RightsChanges would count a change to a user.
+func (n *Node) WatchesRights(name string) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	u := n.users[name]
+	return u != nil && u.hasEntries.Load() && !u.unreadable.Load()
+}
+
 // noteRules takes in a reply to ACL GETUSER.
 func (n *Node) noteRules(u *user, reply []byte) {
 	if reply == nil || Transient(reply) {
@@ -82,9 +90,7 @@ func (n *Node) noteRules(u *user, reply []byte) {
 
 // dropEntriesOf needs mu.
 func (n *Node) dropEntriesOf(u *user) {
-	if !n.opts.Track {
-		n.opts.Cache.Drop(n.trusted) // such entries outlast their lane
-	}
+	n.dropUntracked() // such entries outlast their lane
 	for _, l := range n.lanes {
 		if l.user == u {
 			l.drop()

@@ -45,9 +45,8 @@ type Shared struct {
 	Identities *access.Identities
 	Writes     *writes.Keeper
 	Logger     *slog.Logger
-	// Strict means that a hit must be proven since its read arrived, and not only within the Lease.
-	// An upgrade turns it on for as long as two processes serve.
-	Strict         atomic.Bool
+	// Overlap makes every key strict, for as long as an upgrade has two processes serve.
+	Overlap        atomic.Bool
 	Lease, Timeout time.Duration
 	// Lanes is the number of lanes that each identity has to a node for reads, and again for writes.
 	Lanes int
@@ -89,6 +88,8 @@ type Batch struct {
 	sender      *Sender
 	now, since  clock.Time // a hit must not have expired by now, and must be proven since then
 	shadow      bool
+	ruled       bool // a rule may give a key another since
+	stale       staleSearch
 	afterScript bool // see AfterScript
 
 	ops       []Op
@@ -137,7 +138,9 @@ func (b *Batch) ReadClock() {
 	b.now, b.Settings = clock.Now(), b.shared.Settings.Load()
 	b.since = b.now
 	b.shadow = b.Settings.Caching == settings.Shadow && !b.sender.Checks
-	if !b.shared.Strict.Load() && !b.sender.Checks {
+	allStrict := b.shared.Overlap.Load() || b.sender.Checks
+	b.ruled = len(b.Settings.Rules) > 0 && !allStrict
+	if !allStrict && b.Settings.Consistency != settings.Strict {
 		b.since -= b.shared.Lease
 	}
 }
@@ -252,7 +255,7 @@ func (b *Batch) Run() []Op {
 func (b *Batch) settle() {
 	if b.pending.Widest() > command.NamedKeys {
 		for i := range b.ops {
-			if o := &b.ops[i]; !o.Spec.Refused(o.reply) && !o.queued() {
+			if o := &b.ops[i]; !o.Spec.Refused(o.reply) && !o.queued() && !o.neverSent() {
 				b.pending.Ran(o.Spec.Effect, o.Node)
 			}
 		}

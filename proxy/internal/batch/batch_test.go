@@ -45,7 +45,7 @@ func newRig(t *testing.T) *rig {
 	identities := &access.Identities{Topology: top}
 	shared := &Shared{
 		Settings: live, Cache: entries, Topology: top, Commands: new(access.Commands), Identities: identities, Logger: logger,
-		Writes: &writes.Keeper{Cache: entries, Identities: identities, Tracked: true},
+		Writes: &writes.Keeper{Cache: entries, Identities: identities},
 		Lease:  time.Hour, Timeout: time.Hour, Lanes: 1,
 	}
 	require.NoError(t, shared.Commands.LearnAs(top.Current().Any(), backend.Login{}))

@@ -80,6 +80,9 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		return
 	}
 	read := o.state == undecided
+	if read && b.mayServeStale() && b.Nodes.Owner(o.query.Key).Away() && b.answerStale(o) {
+		return
+	}
 	if read && len(b.order.lanes) > 0 && !b.shadow && !o.isSnapshot() && b.planOrderedRead(o) {
 		return
 	}
@@ -122,7 +125,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 	}
 	r.add(o.raw, o.commands())
 	o.end = r.Count
-	if o.fill != nil && !b.shared.Writes.Tracked {
+	if o.fill != nil && !b.tracks(o.query.Key) {
 		r.AskLife(o.fill)
 	}
 }
@@ -191,7 +194,7 @@ func (b *Batch) requestTo(node *backend.Node) *nodeRequest {
 		r.lane, r.conn = nil, b.sender.Dedicated.Pipe(node)
 	case ordered != nil:
 		r.lane, r.conn, r.downgrade = ordered.Lane, ordered, ordered.RESP3() && !b.sender.Identity.RESP3
-		r.Ordering = backend.Ordering{Table: b.Table, Identity: b.sender.Identity.Number, AbsentLife: b.absentLife()}
+		r.Ordering = backend.Ordering{Table: b.Table, Identity: b.sender.Identity.Number, AbsentLife: b.absentLife(false)}
 	default:
 		r.lane = node.Lane(&b.sender.Identity.Identity, b.laneNumber(r.Long))
 		r.conn = r.lane

@@ -15,7 +15,7 @@ import (
 const maxCountedFields = 128
 
 // fieldsMatter reports whether o's reply can change, unreported, when a field expires.
-func (b *Batch) fieldsMatter(o *Op) bool { return o.Spec.Fields.Matter(b.shared.Writes.Tracked) }
+func (b *Batch) fieldsMatter(o *Op) bool { return o.Spec.Fields.Matter(b.tracks(o.query.Key)) }
 
 // askFieldLives adds one command before the read: for the fields that it names, or else for the key's encoding.
 func (r *nodeRequest) askFieldLives(o *Op) {

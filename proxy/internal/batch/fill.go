@@ -51,12 +51,12 @@ func (b *Batch) finishFill(o *Op, f *cache.Fill, reply []byte) {
 	now := b.filledAt()
 	var life time.Duration
 	if reply != nil {
-		life = min(b.life(r.Reply(before)), r.lane.MaxLife(now))
+		life = min(b.life(f.Key(), r.Reply(before)), r.lane.MaxLife(now))
 		if o.Spec.Unreported {
-			life = min(life, b.now-b.since)
+			life = min(life, b.now-b.sinceFor(f.Key()))
 		}
-		if !b.shared.Writes.Tracked {
-			life = min(life, b.life(r.Reply(after)))
+		if !b.tracks(f.Key()) {
+			life = min(life, b.life(f.Key(), r.Reply(after)))
 		}
 		if life > 0 && b.fieldsMatter(o) {
 			life = min(life, b.fieldLife(o))
@@ -77,20 +77,20 @@ func (b *Batch) filledAt() clock.Time {
 	return b.filled
 }
 
-func (b *Batch) life(pttl []byte) time.Duration {
+func (b *Batch) life(key, pttl []byte) time.Duration {
 	if resp.HasCode(pttl, "NOPERM", "ERR unknown command") {
 		b.sender.Identity.NoteRefusedPTTL(b.now)
 	}
-	return backend.KeyLife(pttl, b.absentLife())
+	return backend.KeyLife(pttl, b.absentLife(b.isStrict(key)))
 }
 
 // absentLife returns how long the absence of a key may be cached. If its slot moves, the key can appear
 // on a node that does not know that we asked.
-func (b *Batch) absentLife() time.Duration {
+func (b *Batch) absentLife(strict bool) time.Duration {
 	switch {
 	case b.Nodes.Kind != topology.Cluster:
 		return backend.Endless
-	case b.shared.Strict.Load():
+	case strict:
 		return 0
 	}
 	return topology.SlotsInterval

@@ -3,6 +3,7 @@ package batch
 import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 // Recall returns the cached reply to q, if it is recent enough. In strict mode and after a script that
@@ -12,14 +13,14 @@ func (b *Batch) Recall(q *cache.Query) (cache.Hit, bool) {
 		return cache.Hit{}, false
 	}
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
-	if !ok || hit.Proven >= b.due(hit) {
+	if !ok || hit.Proven >= b.due(q.Key, hit) {
 		return hit, ok
 	}
 	if b.leased(hit) {
-		b.fence(hit, b.due(hit))
+		b.fence(hit, b.due(q.Key, hit))
 		hit, ok = b.shared.Cache.Lookup(q, b.now)
 	}
-	return hit, ok && hit.Proven >= b.due(hit)
+	return hit, ok && hit.Proven >= b.due(q.Key, hit)
 }
 
 // fence waits until a hit's source is proven since the given time.
@@ -29,7 +30,27 @@ func (b *Batch) fence(hit cache.Hit, since clock.Time) {
 }
 
 // due returns the time since which a hit must be proven.
-func (b *Batch) due(hit cache.Hit) clock.Time { return max(b.since, hit.Source.Due(b.now)) }
+func (b *Batch) due(key []byte, hit cache.Hit) clock.Time {
+	if b.ruled {
+		return max(b.sinceFor(key), hit.Source.Due(b.now))
+	}
+	return max(b.since, hit.Source.Due(b.now))
+}
+
+// sinceFor is since, or what the key's rule makes of it.
+func (b *Batch) sinceFor(key []byte) clock.Time {
+	switch {
+	case !b.ruled:
+		return b.since
+	case b.Settings.PolicyOf(key).Consistency == settings.Strict:
+		return b.now
+	}
+	return b.now - b.shared.Lease
+}
+
+func (b *Batch) isStrict(key []byte) bool { return b.sinceFor(key) == b.now }
+
+func (b *Batch) tracks(key []byte) bool { return b.Settings.PolicyOf(key).Tracked() }
 
 func (b *Batch) leased(hit cache.Hit) bool { return hit.Proven >= b.now-b.shared.Lease }
 
@@ -82,7 +103,7 @@ func (b *Batch) resolveOne(o *Op, first bool, planned clock.Time) bool {
 	o.fill = nil
 	if fill != nil {
 		// Nothing ran before the first op, so the fill serves it even if it has been outdated since.
-		reply, ok := b.shared.Cache.Await(fill, planned, planned-(b.now-b.since))
+		reply, ok := b.shared.Cache.Await(fill, planned, planned-(b.now-b.sinceFor(o.query.Key)))
 		if ok && first {
 			b.exposeFor(o)
 			o.state, o.hit = done, reply

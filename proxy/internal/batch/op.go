@@ -100,5 +100,7 @@ func (o *Op) pure() bool { return o.Spec.Pure && o.tx == nil }
 
 func (o *Op) queued() bool { return o.tx != nil && bytes.Equal(o.reply, resp.Queued) }
 
+func (o *Op) neverSent() bool { return o.Err != nil && o.request != nil && !o.request.Written }
+
 // again makes o a plain command that is yet to be sent. Any fill that it still has is another's.
 func (o *Op) again() { o.state, o.fill, o.replica, o.from, o.to = unsent, nil, nil, 0, 0 }

@@ -7,7 +7,6 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
-	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
@@ -75,8 +74,8 @@ func (g *ordering) stop() {
 
 // mayOrder needs Redis 7 if it tracks: earlier ones can put an invalidation into the middle of a reply.
 func (b *Batch) mayOrder() bool {
-	if b.Settings.Caching == settings.Off || b.dedicated || b.exclusive > 0 || b.long || b.effect > command.NamedKeys || b.shared.Strict.Load() ||
-		b.shared.Writes.Paused(b.now) || b.shared.Writes.Tracked && !b.Table.Since70() ||
+	if !b.Settings.Caches() || b.dedicated || b.exclusive > 0 || b.long || b.effect > command.NamedKeys || b.since == b.now ||
+		b.shared.Writes.Paused(b.now) || b.Settings.Tracks() && !b.Table.Since70() ||
 		!b.sender.Identity.MayFill(command.Harmless, b.now) {
 		return false
 	}

@@ -179,7 +179,7 @@ func (p *part) appendReply(out []byte, entry string, now clock.Time) []byte {
 	return resp.AppendHeader(out, ':', left)
 }
 
-func (b *Batch) tracked(*part) bool { return b.shared.Writes.Tracked }
+func (b *Batch) tracked(p *part) bool { return b.tracks(p.query.Key) }
 
 func (b *Batch) allTracked(parts []part) bool {
 	for i := range parts {

@@ -20,7 +20,7 @@ type pin struct {
 // That would not stop those from elsewhere, which strict mode must see, and a long batch would stop
 // them for too long.
 func (b *Batch) hitPinned(o *Op) bool {
-	if !b.mayPin() {
+	if !b.mayPin(o.query.Key) {
 		return false
 	}
 	kept, ok := len(b.pins), false
@@ -42,14 +42,14 @@ func (b *Batch) hitPinned(o *Op) bool {
 	return true
 }
 
-func (b *Batch) mayPin() bool {
-	return !b.shared.Strict.Load() && !b.long && !b.shared.Writes.Paused(b.now) && b.pending.Widest() <= command.NamedKeys
+func (b *Batch) mayPin(key []byte) bool {
+	return !b.isStrict(key) && !b.long && !b.shared.Writes.Paused(b.now) && b.pending.Widest() <= command.NamedKeys
 }
 
 // pinForJoin lets a read that has a write after it wait for a fill that is ahead on its lane. With the
 // pin, no write through the proxy comes between the two.
 func (b *Batch) pinForJoin(key []byte) bool {
-	if b.submitted > 0 || !b.mayPin() {
+	if b.submitted > 0 || !b.mayPin(key) {
 		return false
 	}
 	p, ok := b.shared.Cache.Pin(key)
@@ -68,7 +68,7 @@ func (b *Batch) awaitJoinedBeforeWrites() (all bool) {
 		if o.state != joined {
 			continue
 		}
-		reply, ok := b.shared.Cache.Await(o.fill, b.now, b.since)
+		reply, ok := b.shared.Cache.Await(o.fill, b.now, b.sinceFor(o.query.Key))
 		o.again()
 		if ok {
 			o.state, o.hit = done, reply
@@ -110,6 +110,9 @@ func (b *Batch) forgoPinnedHits() {
 }
 
 func (b *Batch) pin(key []byte) bool {
+	if b.isStrict(key) {
+		return false
+	}
 	p, ok := b.shared.Cache.Pin(key)
 	if ok {
 		b.pins = append(b.pins, pin{p, b.Nodes.Owner(key)})

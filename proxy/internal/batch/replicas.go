@@ -2,6 +2,7 @@ package batch
 
 import (
 	"bytes"
+	"slices"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
@@ -18,11 +19,11 @@ import (
 // offload sends o to a replica of its node, if one may serve it.
 func (b *Batch) offload(o *Op) {
 	if !o.Spec.Replicable || b.dedicated || b.long ||
-		b.submitted > 0 || b.exclusive > exclusiveLaneCount || b.shared.Strict.Load() || b.sender.Checks {
+		b.submitted > 0 || b.exclusive > exclusiveLaneCount {
 		return
 	}
 	keys := b.keysOf(o)
-	if len(keys) == 0 || b.Nodes.Kind == topology.Cluster && len(keys) > 1 && o.Spec.Verb != command.MGet { // see mayHaveMoved
+	if len(keys) == 0 || slices.ContainsFunc(keys, b.isStrict) || b.Nodes.Kind == topology.Cluster && len(keys) > 1 && o.Spec.Verb != command.MGet { // see mayHaveMoved
 		return
 	}
 	o.replica = b.router.Choose(o.Node, b.sender.Identity.Login.UserName(), keys, b.now)

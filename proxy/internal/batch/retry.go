@@ -79,6 +79,9 @@ func (b *Batch) failed(o *Op, trailingRead bool, t *tries) bool {
 		o.again()
 		return true
 	}
+	if !b.dedicated && b.mayServeStale() && b.answerStale(o) {
+		return false
+	}
 	o.state, o.Err, o.reply = done, err, backend.Reply(err)
 	if written && !o.pure() {
 		o.reply = backend.UnknownOutcome(err)

@@ -12,7 +12,7 @@ import (
 // planInShadow is plan for shadow mode.
 func (b *Batch) planInShadow(o *Op, mayWait bool) {
 	// What would be a pinned hit needs no pin, since it is sent along.
-	b.plan(o, mayWait || b.mayPin())
+	b.plan(o, mayWait || b.mayPin(o.query.Key))
 	if o.state == cached {
 		o.shadowed = true
 		b.sender.Tally.ShadowHits += o.reads()

@@ -262,7 +262,7 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 				out, values = append(out, values[0]...), values[1:]
 				continue
 			}
-			hit, ok := b.shared.Cache.Lookup(&p.query, b.now)
+			hit, ok := b.lookup(&p.query)
 			if !ok || hit.Filled > filledBy || !b.leased(hit) {
 				return nil, false
 			}
@@ -271,7 +271,7 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 				return nil, false
 			}
 			out = p.appendReply(out, stored, b.now)
-			moment = max(moment, b.due(hit))
+			moment = max(moment, b.due(p.query.Key, hit))
 			oneSource = oneSource && (newest.Source == nil || newest.Source == hit.Source)
 			if hit.Filled >= newest.Filled {
 				newest = hit

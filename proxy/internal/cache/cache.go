@@ -40,8 +40,9 @@ type Cache struct {
 	OnChange func(key []byte)
 
 	settings  *settings.Live
-	items     *lru.Cache[item] // nil if the cache is off
-	judge     *payoff.Judge    // nil if every miss fills
+	items     *lru.Cache[item]
+	judging   atomic.Pointer[payoff.Judge] // nil if every miss fills
+	revised   atomic.Int64                 // fills begun up to this time are not stored
 	seed      maphash.Seed
 	flushed   atomic.Int64 // fills begun up to this time are void
 	suspended atomic.Int32 // commands under way that may change everything
@@ -57,34 +58,27 @@ type Cache struct {
 	outdated, unfit atomic.Uint64
 }
 
-// New returns an empty cache. With a Size of 0 it stays empty.
+// New returns an empty cache.
 func New(live *settings.Live) (*Cache, error) {
-	opts := live.Load()
 	c := &Cache{OnChange: func([]byte) {}, settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1), slots: new([slotCount]slot)}
 	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]
 	}
-	if opts.Size == 0 {
-		return c, nil
-	}
-	if opts.Tracks() && opts.Size > smallCache {
-		c.judge = payoff.NewJudge(opts.Size)
-	}
-	causes := [...]cause{lru.OverSize: overSize, lru.OverBytes: overBytes, lru.Expired: expired}
+	c.renewJudge()
 	var err error
-	c.items, err = lru.New[item](lru.Options{
-		Size: opts.Size, MaxBytes: opts.MaxMemory, Clock: clock.Now,
-		OnRemove: func(why lru.Cause) { c.removals[causes[why]].Add(1) },
-	})
+	c.items, err = c.newItems()
 	return c, err
 }
 
 // Settings returns the snapshot that is in force.
 func (c *Cache) Settings() *settings.Snapshot { return c.settings.Load() }
 
+// SettingsChanged returns a channel that is closed when another is.
+func (c *Cache) SettingsChanged() <-chan struct{} { return c.settings.Changed() }
+
 // On reports whether anything can be cached.
-func (c *Cache) On() bool { return c.items != nil }
+func (c *Cache) On() bool { return c.Settings().Size > 0 }
 
 // Hit is a stored reply, and what is known of its age. With a fifth field, the compiler would not keep it in registers.
 type Hit struct {
@@ -96,9 +90,6 @@ type Hit struct {
 
 // Lookup finds the reply to q, unless it has expired by now. It takes no lock in the usual case.
 func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
-	if c.items == nil {
-		return Hit{}, false
-	}
 	it := c.items.Get(q.Key, now)
 	if it == nil {
 		return Hit{}, false
@@ -127,19 +118,14 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 
 // Prefetch makes Lookups of the keys that follow at once cheaper.
 func (c *Cache) Prefetch(keys [][]byte) {
-	if c.items != nil {
-		c.items.Prefetch(keys, func(it *item) byte {
-			text := it.first.text[:min(len(it.first.text), 128)] // the copy streams the rest by itself
-			return text[len(text)/2] + text[len(text)-1]
-		})
-	}
+	c.items.Prefetch(keys, func(it *item) byte {
+		text := it.first.text[:min(len(it.first.text), 128)] // the copy streams the rest by itself
+		return text[len(text)/2] + text[len(text)-1]
+	})
 }
 
 // PrefetchChanges is Prefetch for keys that are about to be held or, if filling, stored.
 func (c *Cache) PrefetchChanges(keys [][]byte, filling bool) {
-	if c.items == nil {
-		return
-	}
 	c.PrefetchSlots(keys)
 	if filling {
 		c.items.PrefetchSet(keys)
@@ -153,7 +139,7 @@ func (c *Cache) PrefetchSlots(keys [][]byte) {
 	for _, key := range keys {
 		hash := maphash.Bytes(c.seed, key)
 		c.slots[hash%slotCount].writes.Load()
-		c.judge.Prefetch(hash)
+		c.judge().Prefetch(hash)
 	}
 }
 
@@ -170,14 +156,14 @@ func (c *Cache) Invalidate(key []byte) { c.drop(key, invalidated) }
 // Entries that came over an ordered lane stay unless that lane itself is told. It hears of every change in
 // its place among the replies, whereas another connection may hear of a write long after its refill.
 func (c *Cache) Changed(key []byte, heardBy *Source) {
-	if c.items == nil {
+	if c.outlastsWrites(key) {
 		return
 	}
 	hash, s, mu := c.locate(key)
 	mu.Lock()
 	defer mu.Unlock()
 	s.unlinkFills(key)
-	c.judge.Changed(hash)
+	c.judge().Changed(hash)
 	c.OnChange(key)
 	h, it := s.find(hash, key), c.items.Peek(key)
 	if h != nil && h.lane == heardBy {
@@ -193,9 +179,6 @@ func (c *Cache) Changed(key []byte, heardBy *Source) {
 }
 
 func (c *Cache) drop(key []byte, why cause) {
-	if c.items == nil {
-		return
-	}
 	hash, s, mu := c.locate(key)
 	mu.Lock()
 	defer mu.Unlock()
@@ -205,7 +188,7 @@ func (c *Cache) drop(key []byte, why cause) {
 // dropLocked is given the key's item, if it has one. It needs the slot's lock.
 func (c *Cache) dropLocked(s *slot, hash uint64, key []byte, it *lru.Item[item], why cause) {
 	s.unlinkFills(key)
-	c.judge.Changed(hash)
+	c.judge().Changed(hash)
 	c.OnChange(key)
 	if h := s.find(hash, key); h != nil {
 		h.drops++
@@ -225,9 +208,9 @@ func (c *Cache) remove(hash uint64, key []byte, why cause) {
 	c.removals[why].Add(1)
 	it.Value.all(func(e *entry) bool {
 		if class, unread := e.unread(); unread {
-			c.judge.Wasted(hash, class)
+			c.judge().Wasted(hash, class)
 		} else {
-			c.judge.Outlived(hash)
+			c.judge().Outlived(hash)
 		}
 		return true
 	})
@@ -237,10 +220,23 @@ func (c *Cache) remove(hash uint64, key []byte, why cause) {
 func (c *Cache) Flush() { c.void(&c.flushed, clock.Now()) }
 
 // Drop drops what depends on source so far.
-func (c *Cache) Drop(source *Source) { c.void(&source.dropped, clock.Now()) }
+func (c *Cache) Drop(source *Source) {
+	now := clock.Now()
+	raise(&source.wrong, now)
+	c.void(&source.dropped, now)
+}
 
-// Lose drops what depends on source, now and from now on.
-func (c *Cache) Lose(source *Source) { c.void(&source.dropped, forever) }
+// Interrupt is Drop for what is not known to be wrong: Redis has only stopped reporting on it.
+func (c *Cache) Interrupt(source *Source) {
+	source.noteLoss()
+	c.void(&source.dropped, clock.Now())
+}
+
+// Lose is Interrupt for what depends on source now and from now on.
+func (c *Cache) Lose(source *Source) {
+	source.noteLoss()
+	c.void(&source.dropped, forever)
+}
 
 func (c *Cache) void(mark *atomic.Int64, upTo clock.Time) {
 	raise(mark, upTo)
@@ -250,12 +246,24 @@ func (c *Cache) void(mark *atomic.Int64, upTo clock.Time) {
 	}
 }
 
-// Sweep frees the memory of expired and dropped entries, none of which is served in any case.
+// Sweep frees the memory of expired and dropped entries, except those that may yet be served stale.
 func (c *Cache) Sweep() {
-	if c.items != nil {
-		n := c.items.Sweep(func(it *item) bool { return it.all(func(e *entry) bool { return c.voids(e.source, e.begun) }) })
-		c.removals[dropped].Add(uint64(n))
-	}
+	now, policies := clock.Now(), c.Settings()
+	c.items.SweepKeys(func(key string, it *item) bool {
+		if !it.all(func(e *entry) bool { return now >= e.expires || c.voids(e.source, e.begun) }) {
+			return false
+		}
+		serveStale := policies.PolicyOf([]byte(key)).ServeStale
+		if !it.all(func(e *entry) bool { return !c.mayGoStale(e, serveStale, now, 0) }) {
+			return false
+		}
+		why := expired
+		if c.voids(it.first.source, it.first.begun) {
+			why = dropped
+		}
+		c.removals[why].Add(1)
+		return true
+	})
 }
 
 // Tidy sweeps until stop is closed: soon after entries were dropped, and otherwise seldom enough
@@ -282,9 +290,7 @@ func (c *Cache) Tidy(stop <-chan struct{}) {
 // Report fills in the cache's part of s.
 func (c *Cache) Report(s *stats.Snapshot) {
 	s.MaxEntries, s.MaxBytes = c.Settings().Size, c.Settings().MaxMemory
-	if c.items != nil {
-		s.Entries, s.Bytes = c.items.Len(), c.items.Bytes()
-	}
+	s.Entries, s.Bytes = c.items.Len(), c.items.Bytes()
 	s.Skipped[stats.Changing] += c.outdated.Load()
 	s.Skipped[stats.Unfit] += c.unfit.Load()
 	for i, name := range causeNames {

@@ -28,7 +28,7 @@ type fixture struct {
 func newFixture(t testing.TB) *fixture {
 	c, err := New(settings.Only(settings.Changeable{Size: 1 << 20, MaxMemory: 1 << 30, Consistency: settings.Expiry}))
 	require.NoError(t, err)
-	return &fixture{Cache: c, t: t, source: NewSource(Trusted(), nil)}
+	return &fixture{Cache: c, t: t, source: NewSource(Trusted(nil), nil)}
 }
 
 func query(key, tail string) *Query {
@@ -69,7 +69,7 @@ func TestAnOutdatedFillIsNeitherStoredNorJoined(t *testing.T) {
 		"written":      func(f *fixture) { f.EndWrites([]Write{f.Hold([]byte("k"))}) },
 		"flushed":      func(f *fixture) { f.Flush() },
 		"link flushed": func(f *fixture) { f.Drop(f.source.parent) },
-		"lane lost":    func(f *fixture) { f.Lose(f.source); f.source = Trusted() },
+		"lane lost":    func(f *fixture) { f.Lose(f.source); f.source = Trusted(nil) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			f, q := newFixture(t), query("k", "")
@@ -250,7 +250,7 @@ func BenchmarkBytesPerKey(b *testing.B) {
 func TestAMissThatIsNotStoredAndAHitAllocateNothing(t *testing.T) {
 	c, err := New(settings.Only(settings.Changeable{Size: 2000, MaxMemory: 1 << 30, Exclude: []string{"cold:*"}}))
 	require.NoError(t, err)
-	f := &fixture{Cache: c, t: t, source: Trusted()}
+	f := &fixture{Cache: c, t: t, source: Trusted(nil)}
 	hot, excluded, refused := query("hot", ""), query("cold:1", ""), query("refused", "")
 	f.fill(hot, "v")
 	var trip Trip

@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"encoding/binary"
 	"hash/maphash"
 	"maps"
 	"math"
@@ -53,9 +54,12 @@ func (v Variant) Command() uint8 { return uint8(v >> tailBits) }
 
 func (v Variant) refilled() bool { return command.Refilled(v.Command()) }
 
+// limitSize is the room in an entry's text for its limit. A field would cost each hit a third cache line.
+const limitSize = 8
+
 // entry is one reply. Only its use ever changes.
 type entry struct {
-	text    string // the query's tail, then the reply
+	text    string // the query's tail, the reply, and the limit
 	variant Variant
 	source  *Source
 	expires clock.Time
@@ -66,16 +70,14 @@ type entry struct {
 
 // newEntry returns an entry without its text. life is how long the key had left when Redis read it, and
 // now a time after the reply came.
-func (c *Cache) newEntry(variant Variant, tail int, source *Source, begun clock.Time, life time.Duration, now clock.Time) entry {
-	if ttl := c.Settings().TTL; ttl > 0 {
-		life = min(life, ttl)
-	}
+func (c *Cache) newEntry(key []byte, variant Variant, tail int, source *Source, begun clock.Time, life time.Duration, now clock.Time) entry {
 	took := (max(now-begun, 0) + time.Microsecond - 1).Microseconds()
 	if took > math.MaxUint32 {
 		life = 0
 	}
 	return entry{
-		variant: variant | Variant(tail), source: source, begun: begun, took: uint32(took), expires: begun + min(life, forever-begun),
+		variant: variant | Variant(tail), source: source, begun: begun, took: uint32(took),
+		expires: expiry(begun, c.Settings().PolicyOf(key).TTL, after(begun, life)),
 	}
 }
 
@@ -93,7 +95,22 @@ func (e *entry) clone() entry {
 	}
 }
 
-func (e *entry) reply() string { return e.text[e.variant&maxTail:] }
+func (e *entry) reply() string { return e.text[e.variant&maxTail : len(e.text)-limitSize] }
+
+// limit returns when the entry is no longer true, as its key expires. Its expiry is no later, and also follows --ttl.
+func (e *entry) limit() clock.Time {
+	return clock.Time(binary.LittleEndian.Uint64([]byte(e.text[len(e.text)-limitSize:])))
+}
+
+// after adds a duration to a time, up to forever.
+func after(t clock.Time, d time.Duration) clock.Time { return t + min(d, forever-t) }
+
+func expiry(begun clock.Time, ttl time.Duration, limit clock.Time) clock.Time {
+	if ttl == 0 {
+		return limit
+	}
+	return min(after(begun, ttl), limit)
+}
 
 func (e *entry) answers(q *Query) bool {
 	return e.variant&^maxTail == q.Variant && e.tail() == string(q.Tail)
@@ -217,7 +234,7 @@ func (c *Cache) noteReplaced(q *Query, e *entry, now clock.Time) {
 		return
 	}
 	if class, unread := e.unread(); unread {
-		c.judge.Wasted(maphash.Bytes(c.seed, q.Key), class)
+		c.judge().Wasted(maphash.Bytes(c.seed, q.Key), class)
 	}
 }
 
@@ -226,5 +243,5 @@ func (c *Cache) set(key string, it item) {
 	if it.more != nil {
 		cost, expires = cost+it.more.cost, max(expires, it.more.expires)
 	}
-	c.items.Set(key, it, cost, expires)
+	c.items.Set(key, it, cost, after(expires, c.Settings().PolicyOf([]byte(key)).ServeStale))
 }

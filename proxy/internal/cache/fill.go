@@ -2,6 +2,7 @@ package cache
 
 import (
 	"bytes"
+	"encoding/binary"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -9,7 +10,6 @@ import (
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/payoff"
-	"github.com/nearcache/nearcache/proxy/internal/settings"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
 
@@ -23,13 +23,13 @@ import (
 //
 // While registered it is also the single flight that other readers join.
 type Fill struct {
-	query   Query // its bytes are the owner's, and are read only while the fill is registered
-	source  *Source
-	trip    *Trip
-	begun   clock.Time
-	hash    uint64
-	class   payoff.Class
-	follows bool
+	query  Query // its bytes are the owner's, and are read only while the fill is registered
+	source *Source
+	trip   *Trip
+	begun  clock.Time
+	hash   uint64
+	class  payoff.Class
+	judged bool
 
 	// Guarded by the slot's lock, and fixed once the fill is finished.
 	next    *Fill
@@ -90,22 +90,23 @@ type ChooseSource func(key []byte, repeated bool) *Source
 // has been allocated.
 func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time, join Join) (*Fill, stats.Skip) {
 	switch {
-	case c.items == nil || c.Settings().Caching == settings.Off || !c.wants(q.Key):
+	case !c.Settings().Admits(q.Key):
 		return nil, stats.Excluded
 	case len(q.Tail) > maxTail:
 		return nil, stats.Unfit
 	}
+	policy := c.Settings().PolicyOf(q.Key)
 	hash, s, mu := c.locate(q.Key)
 	mu.Lock()
 	defer mu.Unlock()
-	if q.Variant.refilled() {
+	if q.Variant.refilled() && !policy.OutlastsWrites {
 		c.noteMiss(s, hash, q)
 	}
-	if c.changing(s, hash) {
+	if c.changing(s, hash) && !policy.OutlastsWrites {
 		return nil, stats.Changing
 	}
 	for f := s.fills; f != nil; f = f.next {
-		if !f.query.equals(q) || c.voids(f.source, f.begun) {
+		if !f.query.equals(q) || c.outdates(f.source, f.begun) {
 			continue
 		}
 		if join == JoinNone || join == Follow || join == JoinAhead && !f.trip.precedes(trip) {
@@ -116,24 +117,25 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 		}
 		return f, stats.InFlight
 	}
-	class, pays, follows := payoff.Class(0), true, join == Follow
-	if !follows {
-		class, pays = c.judge.Miss(hash)
+	// A fill without tracking costs Redis too little to be judged.
+	class, pays, judged := payoff.Class(0), true, join != Follow && policy.Tracked()
+	if judged {
+		class, pays = c.judge().Miss(hash)
 	}
 	if !pays {
 		return nil, stats.Unprofitable
 	}
-	source := choose(q.Key, follows || class.Repeated())
+	source := choose(q.Key, !judged || class.Repeated())
 	if source == nil {
 		return nil, stats.OverBudget
 	}
-	if follows {
-		c.judge.Followed()
-	} else {
-		c.judge.Filled(class)
+	if judged {
+		c.judge().Filled(class)
+	} else if policy.Tracked() {
+		c.judge().Followed()
 	}
 	f, _ := spareFills.Get().(*Fill)
-	*f = Fill{query: *q, source: source, trip: trip, begun: now, hash: hash, class: class, follows: follows, next: s.fills}
+	*f = Fill{query: *q, source: source, trip: trip, begun: now, hash: hash, class: class, judged: judged, next: s.fills}
 	s.fills = f
 	return f, stats.NotSkipped
 }
@@ -148,15 +150,15 @@ func (f *Fill) Source() *Source { return f.source }
 // how long the key had left when Redis read it, and now a time after the reply came.
 func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time) {
 	q := &f.query
-	e := c.newEntry(q.Variant, len(q.Tail), f.source, f.begun, life, now)
+	e := c.newEntry(q.Key, q.Variant, len(q.Tail), f.source, f.begun, life, now)
 	e.use = uint32(unreadBit) | uint32(f.class)
-	judge := c.judge
-	if f.follows {
+	judge := c.judge()
+	if !f.judged {
 		e.use, judge = firstUse(now), nil
 	}
 	var key string
 	if reply != nil && c.Fits(len(q.Key)+len(q.Tail)+len(reply)) {
-		key, e.text = joinText(q.Key, q.Tail, reply)
+		key, e.text = joinText(q.Key, q.Tail, reply, after(f.begun, life))
 	}
 
 	s, mu := c.slotOf(f.hash)
@@ -164,7 +166,7 @@ func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time
 	defer mu.Unlock()
 	registered := s.unlink(func(other *Fill) bool { return other == f })
 	switch {
-	case c.voids(f.source, f.begun), !registered && f.done != nil: // not the key's fault, or of use all the same
+	case c.outdates(f.source, f.begun), !registered && f.done != nil: // not the key's fault, or of use all the same
 		c.outdated.Add(1)
 	case !registered:
 		c.outdated.Add(1)
@@ -185,12 +187,13 @@ func (c *Cache) Finish(f *Fill, reply []byte, life time.Duration, now clock.Time
 }
 
 // joinText puts a key and its entry's text side by side, so that a hit finds both in one place.
-func joinText(key, tail, reply []byte) (_, text string) {
+func joinText(key, tail, reply []byte, limit clock.Time) (_, text string) {
 	var b strings.Builder
-	b.Grow(len(key) + len(tail) + len(reply))
+	b.Grow(len(key) + len(tail) + len(reply) + limitSize)
 	b.Write(key)
 	b.Write(tail)
 	b.Write(reply)
+	b.Write(binary.LittleEndian.AppendUint64(make([]byte, 0, limitSize), uint64(limit)))
 	return b.String()[:len(key)], b.String()[len(key):]
 }
 
@@ -201,5 +204,5 @@ func (f *Fill) Gave(hit Hit) bool { return hit.Filled == f.filled && hit.Source 
 // nothing older than since, unless it is outdated for such a read.
 func (c *Cache) Await(f *Fill, now, since clock.Time) (reply string, ok bool) {
 	<-f.done
-	return f.reply, f.reply != "" && f.begun >= max(since, f.source.Due(now)) && now < f.expires && !c.voids(f.source, f.begun)
+	return f.reply, f.reply != "" && f.begun >= max(since, f.source.Due(now)) && now < f.expires && !c.outdates(f.source, f.begun)
 }

@@ -113,12 +113,14 @@ func (c *Cache) Hold(key []byte) Write { return c.BeginWrite(key, nil) }
 
 // BeginWrite is Hold, unless the key is hot and the writer, which may be nil, has an ordered lane for it.
 func (c *Cache) BeginWrite(key []byte, w Writer) Write {
-	if c.items == nil {
-		return Write{}
-	}
 	hash, s, mu := c.locate(key)
 	s.writes.Add(1) // before the pins are looked at: see Pin
 	mu.Lock()
+	if c.outlastsWrites(key) { // the hold matters only if its rule ends meanwhile, and to Disturbed
+		s.holds.add(hash)
+		mu.Unlock()
+		return Write{hash: hash}
+	}
 	it := c.items.Peek(key)
 	h := c.noteWrite(s, hash, key, it)
 	if h != nil && w != nil && c.order(s, h, it, w) {
@@ -136,9 +138,6 @@ func (c *Cache) BeginWrite(key []byte, w Writer) Write {
 
 // EndWrites lets their keys fill again.
 func (c *Cache) EndWrites(writes []Write) {
-	if c.items == nil {
-		return
-	}
 	for _, w := range writes { // lets the waits for memory overlap, which the locks below would not
 		c.slots[w.hash%slotCount].writes.Load()
 	}

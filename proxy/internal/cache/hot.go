@@ -89,7 +89,7 @@ func (s *slot) hasOrderedReads() bool {
 
 // refillPrice returns how many hits a refill must bring. Hits in deep pipelines spare Redis little.
 func (c *Cache) refillPrice() credit {
-	return max(leastPrice, credit(time.Duration(oneHit)*refillCost/c.judge.Worth()))
+	return max(leastPrice, credit(time.Duration(oneHit)*refillCost/c.judge().Worth()))
 }
 
 // noteMiss needs the slot's lock.
@@ -149,7 +149,7 @@ func (c *Cache) order(s *slot, h *Hot, it *lru.Item[item], w Writer) bool {
 		h.credit = max(0, h.credit-c.refillPrice()) // so that rare reads do not add up
 		return false
 	}
-	if !h.giveTo(w.OrderedLane(h.key)) {
+	if lane := w.OrderedLane(h.key); lane == nil || !c.ordersWrites(h.key, lane) || !h.giveTo(lane) {
 		return false
 	}
 	h.writes++
@@ -158,7 +158,7 @@ func (c *Cache) order(s *slot, h *Hot, it *lru.Item[item], w Writer) bool {
 	if it != nil && !it.Value.all(func(e *entry) bool { return e.variant.identity() == w.Identity() }) {
 		c.remove(h.hash, h.key, written)
 	}
-	c.judge.Changed(h.hash)
+	c.judge().Changed(h.hash)
 	return true
 }
 
@@ -187,7 +187,7 @@ func (c *Cache) Busy(q *Query) bool {
 
 // busy needs the slot's lock. Without a write to follow, a missing entry needs an ordinary fill.
 func (c *Cache) busy(h *Hot, q *Query) bool {
-	if h == nil || h.lane == nil || !h.isReadBy(q.Variant.identity()) {
+	if h == nil || h.lane == nil || !h.isReadBy(q.Variant.identity()) || !c.ordersWrites(h.key, h.lane) {
 		return false
 	}
 	if h.writes > 0 {

@@ -12,9 +12,6 @@ import (
 
 // Find says what the cache holds for a read. With a Variant of 0, any reply about the key will do.
 func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
-	if c.items == nil {
-		return stats.Found{}
-	}
 	limits := c.Settings()
 	found := stats.Found{Room: limits.Size}
 	// Writes and expiries keep a cache that evicts a little below its limits.
@@ -24,7 +21,7 @@ func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
 	it := c.items.Peek(q.Key)
 	if it == nil {
 		found.Full = c.items.Len() >= found.Room-found.Room/10
-		found.Changing, found.KeepsMissing = c.judge.Standing(maphash.Bytes(c.seed, q.Key))
+		found.Changing, found.KeepsMissing = c.judge().Standing(maphash.Bytes(c.seed, q.Key))
 		return found
 	}
 	e := &it.Value.first
@@ -39,9 +36,6 @@ func (c *Cache) Find(q *Query, now clock.Time) stats.Found {
 // Notice makes the next hit on each of a key's entries a Noted one.
 func (c *Cache) Notice(key []byte) {
 	const mostEntries = 1024
-	if c.items == nil {
-		return
-	}
 	if it, seen := c.items.Peek(key), 0; it != nil {
 		it.Value.all(func(e *entry) bool {
 			if u := atomic.LoadUint32(&e.use); use(u)&^tickBits == 0 {
@@ -55,15 +49,10 @@ func (c *Cache) Notice(key []byte) {
 
 // Expiry returns when the entry for a read ends, or else when one would that is stored now.
 func (c *Cache) Expiry(key []byte, now clock.Time) (expires clock.Time, stored bool) {
-	if c.items != nil {
-		if it := c.items.Peek(key); it != nil && now < it.Value.first.expires {
-			return it.Value.first.expires, true
-		}
+	if it := c.items.Peek(key); it != nil && now < it.Value.first.expires {
+		return it.Value.first.expires, true
 	}
-	if ttl := c.Settings().TTL; ttl > 0 {
-		return now + min(ttl, forever-now), false
-	}
-	return forever, false
+	return expiry(now, c.Settings().PolicyOf(key).TTL, forever), false
 }
 
 // Holding describes the entries of some keys.
@@ -75,14 +64,11 @@ type Holding struct {
 
 // Holding describes the entries of these keys.
 func (c *Cache) Holding(keys [][]byte) (h Holding) {
-	if c.items == nil {
-		return Holding{}
-	}
 	for _, key := range keys {
 		it, largest := c.items.Peek(key), 0
 		h.Tracked = it != nil && it.Value.all(func(e *entry) bool {
 			h.Newest, largest = max(h.Newest, e.filled()), max(largest, len(e.text))
-			return e.source.Proven() != forever
+			return e.source.Tracked()
 		})
 		if !h.Tracked {
 			break

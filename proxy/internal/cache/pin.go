@@ -18,7 +18,7 @@ func (c *Cache) Pin(key []byte) (Pin, bool) {
 		return Pin{hash: hash}, true
 	}
 	mu.Lock()
-	refused := s.waiters > 0 || c.changing(s, hash) // pins that keep coming would starve a write that waits
+	refused := s.waiters > 0 || c.changing(s, hash) && !c.outlastsWrites(key) // pins that keep coming would starve a write that waits
 	mu.Unlock()
 	if refused {
 		c.Unpin(Pin{hash: hash})

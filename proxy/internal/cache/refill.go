@@ -55,7 +55,7 @@ func (c *Cache) PlanRefill(r *Refill, h *Hot, identity uint64, joint func(Varian
 	mu.Lock()
 	defer mu.Unlock()
 	*r = Refill{Hot: h, Reads: r.Reads[:0], Tracked: h.tracked, source: h.lane, begun: now, drops: h.drops}
-	if c.held(s, h.hash) || h.lane.Lost() {
+	if c.held(s, h.hash) || h.lane.Lost() || !c.ordersWrites(h.key, h.lane) {
 		return
 	}
 	price := c.refillPrice() - oneHit
@@ -77,7 +77,7 @@ func (c *Cache) PlanRefill(r *Refill, h *Hot, identity uint64, joint func(Varian
 	h.credit = max(-savedRefills*price, h.credit-price)
 	if len(r.Reads) > 0 {
 		h.tracked = true
-		c.judge.Charge(refillCost)
+		c.judge().Charge(refillCost)
 	}
 }
 
@@ -113,14 +113,15 @@ func (c *Cache) Swap(refills []*Refill, now clock.Time) (stored int) {
 func (c *Cache) itemOf(r *Refill, now clock.Time) (it item) {
 	for i := range r.Reads {
 		read := &r.Reads[i]
-		e := c.newEntry(read.Variant, len(read.Tail), r.source, r.begun, read.Life, now)
+		e := c.newEntry(r.Hot.key, read.Variant, len(read.Tail), r.source, r.begun, read.Life, now)
 		if len(read.Reply) > maxRefilled || !c.Fits(len(read.Reply)) {
 			read.Reply = nil
 		}
 		if read.Reply == nil || now >= e.expires {
 			continue
 		}
-		e.text, e.use = read.Tail+string(read.Reply), firstUse(now+quietTime) // the write has touched the key
+		_, e.text = joinText(nil, []byte(read.Tail), read.Reply, after(r.begun, read.Life))
+		e.use = firstUse(now + quietTime) // the write has touched the key
 		if it.first.text == "" {
 			it.first = e
 		} else {
@@ -146,7 +147,7 @@ func (c *Cache) swap(h *Hot, r *Refill, next item) (stored bool) {
 			}
 		}
 	}
-	if next.first.text == "" || r.drops != h.drops || c.voids(r.source, r.begun) || c.suspended.Load() > 0 {
+	if next.first.text == "" || r.drops != h.drops || c.outdates(r.source, r.begun) || c.suspended.Load() > 0 {
 		if old != nil {
 			c.remove(h.hash, h.key, written)
 		}

@@ -3,9 +3,6 @@ package cache
 // KeepUpWith comes before a client is shown what a node has said of key. The node is the replica with this
 // number, or with 0 the primary. What came from any other replica may be older, so it goes, fills included.
 func (c *Cache) KeepUpWith(key []byte, replica uint32) {
-	if c.items == nil {
-		return
-	}
 	lags := func(s *Source) bool { return s.Replica != 0 && s.Replica != replica }
 	hash, s, mu := c.locate(key)
 	mu.Lock()

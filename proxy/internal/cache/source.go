@@ -26,23 +26,41 @@ type Source struct {
 	Replica uint32
 
 	parent *Source
+	origin *Origin // nil if nothing that depends on it is served stale
 	fence  func(since clock.Time)
 
 	proven  atomic.Int64 // every change that Redis made before this time has been reported
 	due     atomic.Int64 // a client of ours may have changed any key up to this time
 	dropped atomic.Int64 // fills begun up to this time are void
+	wrong   atomic.Int64 // and those up to this time are not served stale either
+	lost    atomic.Int64 // when Redis stopped reporting on the others; see stale.go
 }
+
+// NewRoot returns a Source that is yet to be proven, for others to have as their parent.
+func NewRoot(origin *Origin) *Source { return &Source{origin: origin} }
 
 // NewSource returns a Source that is yet to be proven. parent, which may be nil, has no parent
 // itself. fence tries to have both proven since a given time.
 func NewSource(parent *Source, fence func(since clock.Time)) *Source {
-	return &Source{parent: parent, fence: fence}
+	s := &Source{parent: parent, fence: fence}
+	if parent != nil {
+		s.origin = parent.origin
+	}
+	return s
 }
 
 // Trusted returns a Source that needs no proof, for entries that rely on their expiry alone.
-func Trusted() *Source {
-	s := NewSource(nil, func(clock.Time) {})
+// parent may be nil.
+func Trusted(parent *Source) *Source {
+	s := NewSource(parent, func(clock.Time) {})
 	s.Prove(forever)
+	return s
+}
+
+// TrustedRoot is NewRoot for the parent of such sources.
+func TrustedRoot(origin *Origin) *Source {
+	s := Trusted(nil)
+	s.origin = origin
 	return s
 }
 
@@ -72,6 +90,9 @@ func (s *Source) Proven() clock.Time {
 	}
 	return clock.Time(proven)
 }
+
+// Tracked reports whether the source's entries depend on Redis's invalidations.
+func (s *Source) Tracked() bool { return s.proven.Load() != int64(forever) }
 
 // Lost reports whether nothing that depends on the source will ever be served.
 func (s *Source) Lost() bool { return s.voids(forever) }

@@ -78,15 +78,12 @@ func (c *Cache) noteUse(key []byte, e *entry, u use, now clock.Time) {
 		next = next&^tickBits | tickOf(now+quiet)
 	}
 	if atomic.CompareAndSwapUint32(&e.use, uint32(u), uint32(next)) && u&unreadBit != 0 {
-		c.judge.Used(maphash.Bytes(c.seed, key), payoff.Class(u&maxCountedHits), e.reply())
+		c.judge().Used(maphash.Bytes(c.seed, key), payoff.Class(u&maxCountedHits), e.reply())
 	}
 }
 
 // Sample tells the source of key's entry, if there is one, of a read that stands for so many.
 func (c *Cache) Sample(key []byte, reads int, now clock.Time) {
-	if c.items == nil {
-		return
-	}
 	if it := c.items.Peek(key); it != nil {
 		if e := &it.Value.first; e.source.OnSample != nil && now < e.expires && !c.voids(e.source, e.begun) {
 			e.source.OnSample(key, reads)
@@ -99,11 +96,11 @@ func (c *Cache) Review(counters *stats.Counters) {
 	c.forgetCooled(clock.Now())
 	var s stats.Snapshot
 	counters.Report(&s)
-	c.judge.Review(payoff.Traffic{Hits: s.Hits + s.ShadowHits, Forwarded: s.Forwarded - s.ShadowHits, Rounds: s.Rounds})
+	c.judge().Review(payoff.Traffic{Hits: s.Hits + s.ShadowHits, Forwarded: s.Forwarded - s.ShadowHits, Rounds: s.Rounds})
 }
 
 // Charge records CPU time that caching has cost Redis, apart from fills. Fewer misses fill for it.
-func (c *Cache) Charge(cost time.Duration) { c.judge.Charge(cost) }
+func (c *Cache) Charge(cost time.Duration) { c.judge().Charge(cost) }
 
 // HitWorth returns the CPU time that a hit spares Redis, on average.
-func (c *Cache) HitWorth() time.Duration { return c.judge.Worth() }
+func (c *Cache) HitWorth() time.Duration { return c.judge().Worth() }

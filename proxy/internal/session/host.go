@@ -23,13 +23,11 @@ type Host struct {
 	Traffic         *stats.Traffic
 	Limits          client.Limits
 	// Login is the proxy's own.
-	Login       *backend.OwnLogin
-	MaxClients  int
-	IdleTimeout time.Duration
+	Login *backend.OwnLogin
 	// What INFO and GET_SHARD tell of the proxy.
-	Addr                 net.Addr
-	Version, Consistency string
-	Started              time.Time
+	Addr    net.Addr
+	Version string
+	Started time.Time
 
 	oversight oversight
 	spares    dedicated.Pool
@@ -57,18 +55,20 @@ func (h *Host) Tick() {
 
 // Snapshot returns the state of the proxy.
 func (h *Host) Snapshot() stats.Snapshot {
+	now := h.Settings.Load()
 	snap := stats.Snapshot{
-		Version: h.Version, Consistency: h.Consistency, Topology: string(h.Topology.Kind()),
-		Uptime: time.Since(h.Started), MaxClients: h.MaxClients, DroppedClients: h.Limits.Dropped.Load(),
+		Version: h.Version, Consistency: now.Consistency.String(), Topology: string(h.Topology.Kind()),
+		Uptime: time.Since(h.Started), MaxClients: now.MaxClients, DroppedClients: h.Limits.Dropped.Load(),
 	}
 	h.clients.report(&snap)
 	h.Traffic.Counters.Report(&snap)
-	snap.Caching = h.Settings.Load().Caching.String()
+	snap.Caching = now.Caching.String()
 	snap.Verified, snap.Mismatches = h.verifier.verified.Load(), h.verifier.mismatches.Load()
-	snap.SizeCurve = h.Traffic.SizeCurve(h.Settings.Load().Size, stats.Moment{Time: clock.Now(), Reads: h.Traffic.Counters.Reads()})
+	snap.SizeCurve = h.Traffic.SizeCurve(now.Size, stats.Moment{Time: clock.Now(), Reads: h.Traffic.Counters.Reads()})
 	h.Cache.Report(&snap)
 	h.Writes.Replicas.Report(&snap)
 	for _, node := range h.Topology.Nodes() {
+		snap.ServesAlone = snap.ServesAlone || snap.Entries > 0 && now.OutlastsOutage(clock.Now()-node.Heard())
 		report := node.Report()
 		report.Dedicated = max(0, report.Dedicated-h.spares.Spares(node))
 		snap.Nodes = append(snap.Nodes, report)

@@ -101,8 +101,8 @@ var nearcacheHelp = []string{
 	"    Return the settings whose names match, which are those of the flags. Needs the right to CONFIG GET.",
 	"CONFIG SET <name> <value> [<name> <value> ...]",
 	"    Change all of these settings or none. Needs the right to CONFIG SET.",
-	"FLUSH",
-	"    Empty this proxy's cache. Redis's data is not touched. Needs the right to FLUSHALL.",
+	"FLUSH [<pattern>]",
+	"    Drop all keys, or those that match, from this proxy's cache. Redis's data is not touched. Needs the right to FLUSHALL.",
 	"HELP",
 	"    Print this help. INFO nearcache shows the proxy's counters.",
 }
@@ -119,9 +119,13 @@ func (s *session) nearcache(args [][]byte) []byte {
 		return s.slowLog(args[2:])
 	case resp.Is(args[1], "config"):
 		return s.config(args[2:])
-	case resp.Is(args[1], "flush") && len(args) == 2:
+	case resp.Is(args[1], "flush") && len(args) <= 3:
 		if refusal := s.mayRun("FLUSHALL", "nearcache-asks-only-whether-it-may"); refusal != nil {
 			return refusal
+		}
+		if len(args) == 3 {
+			s.host.Cache.FlushMatching(string(args[2]))
+			return resp.OK
 		}
 		s.host.Cache.Flush()
 		s.host.Cache.Sweep()

@@ -139,7 +139,7 @@ func (s *session) endRound() {
 
 // receive waits for bytes from the client, and reports false if the session is over.
 func (s *session) receive() bool {
-	idle := s.host.IdleTimeout
+	idle := s.host.Settings.Load().IdleTimeout
 	if s.listening() {
 		idle = 0
 	}

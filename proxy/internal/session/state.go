@@ -12,6 +12,7 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/dedicated"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 var cmdReplyOn = resp.Command("CLIENT", "REPLY", "ON")
@@ -54,7 +55,7 @@ func (s *state) stateful() bool {
 }
 
 func (s *session) mayHit() bool {
-	return s.tx == nil && !s.keeping() && !s.stateful() && !s.muted() && !s.LanesRefused && !s.uncached
+	return s.tx == nil && !s.keeping() && !s.stateful() && !s.muted() && !s.LanesRefused && !s.uncached && s.batch.Settings.Caching != settings.Off
 }
 
 // confinedTo returns the node whose connection is in a mode that changes what any command means, or nil.

@@ -15,6 +15,7 @@ import (
 // Live holds the Snapshot that is in force. It is safe for concurrent use.
 type Live struct {
 	current atomic.Pointer[Snapshot]
+	changed atomic.Pointer[chan struct{}]
 
 	mu        sync.Mutex // guards the fields below, and is held while a change is put in force
 	followers []func(old, now *Snapshot)
@@ -29,6 +30,7 @@ type Pair struct{ Name, Text string }
 func NewLive(s Snapshot) *Live {
 	l := new(Live)
 	l.current.Store(&s)
+	l.changed.Store(new(make(chan struct{})))
 	return l
 }
 
@@ -37,6 +39,9 @@ func Only(c Changeable) *Live { return NewLive(Snapshot{Changeable: c}) }
 
 // Load returns the snapshot in force, which must not be changed.
 func (l *Live) Load() *Snapshot { return l.current.Load() }
+
+// Changed returns a channel that is closed when another snapshot is in force.
+func (l *Live) Changed() <-chan struct{} { return *l.changed.Load() }
 
 // Level makes l a slog.Leveler.
 func (l *Live) Level() slog.Level { return l.Load().LogLevel }
@@ -118,6 +123,7 @@ func (l *Live) change(pairs []Pair, log *slog.Logger) (names []string, err error
 		doubts = append(doubts, more...)
 	}
 	l.current.Store(&now)
+	close(*l.changed.Swap(new(make(chan struct{}))))
 	for _, apply := range l.followers {
 		apply(old, &now)
 	}

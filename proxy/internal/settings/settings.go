@@ -48,7 +48,8 @@ type Snapshot struct {
 type Changeable struct {
 	Caching          Caching
 	Consistency      Consistency
-	TTL              time.Duration
+	TTL, ServeStale  time.Duration
+	Rules            []Rule
 	VerifyRate       float64
 	Size             int
 	MaxMemory        int64
@@ -60,9 +61,6 @@ type Changeable struct {
 	IdleTimeout      time.Duration
 	LogLevel         slog.Level
 }
-
-// Tracks reports whether any entry depends on Redis's invalidations.
-func (c *Changeable) Tracks() bool { return c.Size > 0 && c.Consistency != Expiry }
 
 // Caching says who answers a read that could be a hit.
 type Caching uint8

@@ -24,6 +24,7 @@ var skipNames = [skips]string{"", "excluded", "unprofitable", "budget", "untrack
 type Tally struct {
 	Hits, Misses, Forwarded uint64
 	ShadowHits              uint64        // misses that the cache could have answered
+	StaleHits               uint64        // hits while Redis was away
 	Reads                   uint64        // of keys, by cacheable commands
 	Skipped                 [skips]uint32 // keys that missed; those that filled count as NotSkipped
 }
@@ -32,9 +33,9 @@ type Tally struct {
 type Counters struct {
 	stripes [32]struct {
 		hits, misses, forwarded, rounds atomic.Uint64
-		reads, shadowHits               atomic.Uint64
+		reads, shadowHits, staleHits    atomic.Uint64
 		skipped                         [skips]atomic.Uint64
-		_                               [16]byte // two cache lines each
+		_                               [8]byte // two cache lines each
 	}
 }
 
@@ -53,6 +54,9 @@ func (c *Counters) Take(client int, t *Tally) {
 	}
 	if t.Misses > 0 {
 		stripe.misses.Add(t.Misses)
+	}
+	if t.StaleHits > 0 {
+		stripe.staleHits.Add(t.StaleHits)
 	}
 	if t.ShadowHits > 0 {
 		stripe.shadowHits.Add(t.ShadowHits)
@@ -86,6 +90,7 @@ func (c *Counters) Report(s *Snapshot) {
 		s.Hits += stripe.hits.Load()
 		shadowHits := stripe.shadowHits.Load()
 		s.ShadowHits += shadowHits
+		s.StaleHits += stripe.staleHits.Load()
 		s.Misses += stripe.misses.Load()
 		s.Forwarded += stripe.forwarded.Load() + shadowHits
 		s.Rounds += stripe.rounds.Load()

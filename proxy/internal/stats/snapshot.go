@@ -33,11 +33,14 @@ type Snapshot struct {
 	Topology    string // single, sentinel, cluster or ring
 	Uptime      time.Duration
 	Draining    bool
+	// ServesAlone means that there may be hits though no node is up.
+	ServesAlone bool
 
 	Hits      uint64 // cacheable reads answered from memory
 	Misses    uint64 // cacheable reads that needed Redis
 	Forwarded uint64 // all commands that needed Redis, misses among them
 	Rounds    uint64 // times that a client was answered, however many commands it had sent
+	StaleHits uint64 // hits that only --serve-stale allowed
 	// ShadowHits counts the misses that the cache could have answered, in shadow mode.
 	ShadowHits uint64
 	// Verified counts the hits that were compared with Redis, and Mismatches those of them that were wrong.

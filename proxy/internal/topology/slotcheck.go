@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 // slotCheck is the backend.SlotCheck of one node.
@@ -17,7 +18,10 @@ type slotCheck struct {
 	against *Map
 }
 
-func (c *slotCheck) Needed() bool { return c.topology.Kind() == Cluster }
+func (c *slotCheck) Needed() bool {
+	isStrict := func(p settings.Policy) bool { return p.Consistency == settings.Strict }
+	return c.topology.Kind() == Cluster && c.topology.opts.Backend.Cache.Settings().AnyPolicy(isStrict)
+}
 
 func (c *slotCheck) Passes(n *backend.Node, slots []byte) bool {
 	m := c.topology.Current()

@@ -31,7 +31,6 @@ type Options struct {
 	ConsulService string
 	Addr          string   // a single Redis or a node of a Cluster; it is asked which
 	Seeds         []string // further nodes of the Cluster at Addr
-	Strict        bool     // a hit needs proof that its node still owns its key
 }
 
 // Topology owns the nodes and keeps the Map current. It is safe for concurrent use.
@@ -170,9 +169,7 @@ func (t *Topology) nodeOptions(addr string) backend.Options {
 		seeds = t.opts.seedAddrs()
 	}
 	opts := t.opts.Backend
-	if t.opts.Strict {
-		opts.Slots = &slotCheck{topology: t}
-	}
+	opts.Slots = &slotCheck{topology: t}
 	opts.TLS = trust.Config(opts.TLS, addr, seeds...)
 	return opts
 }

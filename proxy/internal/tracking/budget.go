@@ -30,8 +30,8 @@ type Usage struct {
 // Budget bounds the tracking table of one node. Until Measure is called it counts for itself.
 // It is safe for concurrent use.
 type Budget struct {
-	configured int64
-	limit      atomic.Int64
+	configured func() int64
+	automatic  atomic.Int64
 	measured   atomic.Int64 // keys in the table at the last measurement
 	taken      atomic.Int64 // keys that this proxy has added since
 	// parts is into how many parts the room is cut. A proxy takes one between two measurements, so
@@ -43,13 +43,15 @@ type Budget struct {
 	blamed   atomic.Bool
 }
 
-// NewBudget returns a budget of so many bytes. 0 means one that follows the node's maxmemory.
-func NewBudget(bytes int64) *Budget {
-	b := &Budget{configured: bytes, due: make(chan struct{}, 1)}
+// NewBudget returns a budget of as many bytes as configured says at the time. 0 means one that follows the node's maxmemory.
+func NewBudget(configured func() int64) *Budget {
+	b := &Budget{configured: configured, due: make(chan struct{}, 1)}
 	b.list.seed = maphash.MakeSeed()
-	b.limit.Store(cmp.Or(bytes, defaultBudget))
+	b.automatic.Store(defaultBudget)
 	return b
 }
+
+func (b *Budget) limit() int64 { return cmp.Or(b.configured(), b.automatic.Load()) }
 
 // Take reports whether one more key may be tracked, and counts it if so. It leaves the last
 // sixteenth to TakeReserved.
@@ -92,7 +94,7 @@ func (b *Budget) takeUpTo(most int64, nameBytes int) bool {
 
 // mostKeys returns the size of the table up to which a name of so many bytes may join it.
 func (b *Budget) mostKeys(nameBytes int) int64 {
-	share := b.limit.Load() / 4
+	share := b.limit() / 4
 	if nameBytes <= shortName {
 		share *= 3
 	}
@@ -124,7 +126,7 @@ func (b *Budget) Measure(ask func() (Usage, bool)) {
 		b.parts.Store(0)
 		return
 	}
-	b.limit.Store(cmp.Or(b.configured, usage.MaxMemory/50, defaultBudget))
+	b.automatic.Store(cmp.Or(usage.MaxMemory/50, defaultBudget))
 	b.measured.Store(usage.Keys + (max(usage.Items-usage.Keys, 0)+2)/3)
 	b.parts.Store(max(8, 2*usage.Trackers))
 	b.taken.Add(-before)
@@ -150,7 +152,7 @@ func (b *Budget) Clear() {
 // Bytes returns an estimate of what the table takes, and the budget.
 func (b *Budget) Bytes() (used, limit int64) {
 	keys := max(0, b.measured.Load()+b.taken.Load())
-	return keys * (keyOverhead + b.meanName.Load()/16), b.limit.Load()
+	return keys * (keyOverhead + b.meanName.Load()/16), b.limit()
 }
 
 // Measured reports whether the budget goes by the node's own figures.

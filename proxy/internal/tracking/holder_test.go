@@ -17,7 +17,7 @@ func TestAKeyIsHeldUntilRedisForgetsIt(t *testing.T) {
 		"a new connection": func(_ *Budget, h *Holder) { h.Reset() },
 		"the end":          func(_ *Budget, h *Holder) { h.Close() },
 	} {
-		b := NewBudget(0)
+		b := NewBudget(func() int64 { return 0 })
 		h, other := b.NewHolder(), b.NewHolder()
 		require.True(t, h.Take(key))
 		assert.True(t, h.Has(key), name)
@@ -30,7 +30,7 @@ func TestAKeyIsHeldUntilRedisForgetsIt(t *testing.T) {
 }
 
 func TestAKeyIsReleasedOnceHoweverOftenItIsReported(t *testing.T) {
-	b := NewBudget(0)
+	b := NewBudget(func() int64 { return 0 })
 	h := b.NewHolder()
 	h.Take([]byte("a"))
 	h.Take([]byte("b"))
@@ -40,7 +40,7 @@ func TestAKeyIsReleasedOnceHoweverOftenItIsReported(t *testing.T) {
 }
 
 func TestKeysBeyondTheListAreStillCounted(t *testing.T) {
-	b, key := NewBudget(0), []byte("k")
+	b, key := NewBudget(func() int64 { return 0 }), []byte("k")
 	var running sync.WaitGroup
 	for range 40 {
 		running.Go(func() { b.NewHolder().Take(key) })
@@ -55,7 +55,7 @@ func TestKeysBeyondTheListAreStillCounted(t *testing.T) {
 }
 
 func TestTheListIsBounded(t *testing.T) {
-	b := NewBudget(1 << 40)
+	b := NewBudget(func() int64 { return 1 << 40 })
 	h := b.NewHolder()
 	var key []byte
 	for i := range maxListed + 1000 {
@@ -66,7 +66,7 @@ func TestTheListIsBounded(t *testing.T) {
 }
 
 func TestTheBudgetTellsWhoSpentIt(t *testing.T) {
-	b := NewBudget(100_000)
+	b := NewBudget(func() int64 { return 100_000 })
 	h := b.NewHolder()
 	for i := 0; h.Take(fmt.Append(nil, i)); i++ {
 		require.False(t, b.NewlySpentByOthers())

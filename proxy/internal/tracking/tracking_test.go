@@ -21,7 +21,7 @@ func TestProxiesThatMeasureAtTheSameMomentsStayWithinTheBudget(t *testing.T) {
 	usage := Usage{MaxMemory: maxMemory, Trackers: proxies}
 	fleet := make([]*Budget, proxies)
 	for i := range fleet {
-		fleet[i] = NewBudget(0)
+		fleet[i] = NewBudget(func() int64 { return 0 })
 	}
 	for range 100 {
 		for _, b := range fleet {
@@ -36,7 +36,7 @@ func TestProxiesThatMeasureAtTheSameMomentsStayWithinTheBudget(t *testing.T) {
 }
 
 func TestWithoutMeasurementsTheBudgetCountsForItself(t *testing.T) {
-	b := NewBudget(100_000)
+	b := NewBudget(func() int64 { return 100_000 })
 	all := takeAll(b, 10)
 	require.Positive(t, all)
 	b.release()
@@ -46,7 +46,7 @@ func TestWithoutMeasurementsTheBudgetCountsForItself(t *testing.T) {
 }
 
 func TestTheLastSixteenthIsKeptForHotKeys(t *testing.T) {
-	b := NewBudget(1 << 20)
+	b := NewBudget(func() int64 { return 1 << 20 })
 	plain, reserved := takeAll(b, 10), int64(0)
 	for b.TakeReserved(10) {
 		reserved++

@@ -15,6 +15,9 @@ func List(s string) []string { return list(s, "") }
 // Servers is List for items that may hold a space, but no semicolon, and no word that begins with #.
 func Servers(s string) []string { return list(uncomment(s, anyComment), ";") }
 
+// Rules is List for items that may hold a space, but no semicolon.
+func Rules(s string) []string { return list(s, ";") }
+
 // Addresses is List for items that hold neither a space nor a semicolon.
 func Addresses(s string) []string { return list(s, ";"+blanks) }
 

@@ -41,6 +41,7 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	m.counter("hits_total", "Cacheable reads answered from memory.", now.Hits)
 	m.counter("misses_total", "Cacheable reads that needed Redis.", now.Misses)
 	m.counter("forwarded_total", "Commands that needed Redis, misses among them.", now.Forwarded)
+	m.counter("stale_hits_total", "Hits that only --serve-stale allowed, while Redis was away.", now.StaleHits)
 	m.counter("shadow_hits_total", "Misses that the cache could have answered, with --caching shadow.", now.ShadowHits)
 	m.counter("verified_total", "Hits that were compared with Redis.", now.Verified)
 	m.counter("verify_mismatches_total", "Verified hits that differed from Redis.", now.Mismatches)

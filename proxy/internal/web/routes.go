@@ -128,6 +128,9 @@ func readiness(now stats.Snapshot) response {
 		return *errDraining
 	// One node is enough: were a dead shard to take every proxy out of service, all keys would fail.
 	case !slices.ContainsFunc(now.Nodes, func(n stats.Node) bool { return n.Up }):
+		if now.ServesAlone {
+			return response{status: http.StatusOK, header: typeText, body: []byte("ok, but Redis is away, and only hits are served\n")}
+		}
 		return *errNoNode
 	// A login that has expired would do so on every proxy at once, and clients are still served without it.
 	case !slices.ContainsFunc(now.Nodes, func(n stats.Node) bool { return n.Up && n.Login != stats.LoginRefused }):

@@ -16,14 +16,13 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/replica"
+	"github.com/nearcache/nearcache/proxy/internal/settings"
 )
 
 // Keeper is what the writes of all clients share.
 type Keeper struct {
 	Cache      *cache.Cache
 	Identities *access.Identities
-	// Tracked means that Redis reports the keys that change.
-	Tracked bool
 	// Replicas must not serve what they have yet to be sent.
 	Replicas replica.Set
 
@@ -83,18 +82,18 @@ func (p *Pending) Ran(effect command.Effect, node *backend.Node) {
 
 // Settle drops what the writes have changed beyond their keys, and lets the cache fill again.
 func (k *Keeper) Settle(p *Pending) {
-	switch {
-	case p.ran == command.Everything:
+	if p.ran == command.Everything {
 		k.Replicas.Reset()
 		k.Cache.Flush()
 		k.Identities.RightsChanged()
-	case k.Tracked:
-		for _, node := range p.nodes {
+	}
+	for _, node := range p.nodes {
+		now := k.Cache.Settings()
+		if now.Tracks() {
 			node.RequireFence()
 		}
-	case p.ran == command.AnyKeys:
-		for _, node := range p.nodes {
-			node.Drop()
+		if p.ran == command.AnyKeys && now.Consistency == settings.Expiry {
+			node.DropExpiring()
 		}
 	}
 	if p.begun != command.NoEffect {

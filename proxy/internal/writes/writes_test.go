@@ -25,12 +25,12 @@ var (
 func newKeeper(t *testing.T) *Keeper {
 	entries, err := cache.New(settings.Only(settings.Changeable{Size: 10, MaxMemory: 1 << 20}))
 	require.NoError(t, err)
-	return &Keeper{Cache: entries, Identities: new(access.Identities), Tracked: true}
+	return &Keeper{Cache: entries, Identities: new(access.Identities)}
 }
 
 // beginFill returns the function that finishes a fill of key, and reports whether key is then cached.
 func beginFill(k *Keeper) (finish func() bool) {
-	source := cache.Trusted()
+	source := cache.Trusted(nil)
 	choose := func([]byte, bool) *cache.Source { return source }
 	fill, _ := k.Cache.Begin(&cache.Query{Key: key}, choose, new(cache.Trip), clock.Now()+1, cache.JoinNone)
 	return func() bool {

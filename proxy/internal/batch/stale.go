@@ -1,0 +1,45 @@
+package batch
+
+import (
+	"github.com/nearcache/nearcache/proxy/internal/cache"
+)
+
+// Serving stale is tried twice: when a read is planned for a node that is known to be away, and when
+// a read has failed, since that is how the first moment of an outage shows.
+
+// staleSearch is the state of one try.
+type staleSearch struct{ on, used bool }
+
+func (b *Batch) mayServeStale() bool {
+	return b.Settings.ServesStale(0) && !b.sender.Checks && !b.shared.Overlap.Load()
+}
+
+// answerStale gives a read its reply from entries of which at least one is stale, and reports whether it could.
+func (b *Batch) answerStale(o *Op) bool {
+	var reply []byte
+	var hit cache.Hit
+	ok := false
+	b.stale = staleSearch{on: true}
+	if o.isSnapshot() {
+		reply, ok = b.assemble(o.appendExecHeader(nil), b.partsOf(o), nil, b.now, 0)
+	} else if o.query.Variant != 0 {
+		hit, ok = b.lookup(&o.query)
+	}
+	ok, b.stale = ok && b.stale.used, staleSearch{}
+	if ok {
+		o.state, o.reply, o.hit = done, reply, hit.Reply
+		b.sender.Tally.Hits += o.reads()
+		b.sender.Tally.StaleHits += o.reads()
+	}
+	return ok
+}
+
+// lookup is the cache's Lookup, except within answerStale.
+func (b *Batch) lookup(q *cache.Query) (cache.Hit, bool) {
+	hit, ok := b.shared.Cache.Lookup(q, b.now)
+	if !b.stale.on || ok && hit.Proven >= b.due(q.Key, hit) {
+		return hit, ok
+	}
+	b.stale.used = true
+	return b.shared.Cache.LookupStale(q, b.now, b.Nodes.Owner(q.Key).Heard())
+}
