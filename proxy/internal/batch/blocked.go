@@ -14,8 +14,11 @@ import (
 
 // waiter returns the batch's blocking command, or nil if there is none that another node could take over.
 func (b *Batch) waiter() *Op {
+	if !b.blocking || len(b.ops) != 1 {
+		return nil
+	}
 	o := &b.ops[0]
-	if !b.blocking || len(b.ops) > 1 || !o.Spec.Blocks || o.Fixed || o.query.Key == nil || b.Nodes.Kind == topology.Single {
+	if !o.Spec.Blocks || o.Fixed || o.query.Key == nil || b.Nodes.Kind == topology.Single {
 		return nil
 	}
 	return o

@@ -94,5 +94,6 @@ func (s *session) servePausable(c *command.Call) {
 	s.batch.Dedicate()
 	s.serveCall(c)
 	s.flush()
+	s.batch.Reset(0) // if the proxy has answered by itself, no batch has run
 	s.clientInfo.blocked.Store(false)
 }
