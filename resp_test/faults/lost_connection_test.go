@@ -142,6 +142,9 @@ func TestLosingADedicatedConnectionClosesItsClientAndNoOther(t *testing.T) {
 			if args[0] != "BLPOP" {
 				require.False(t, c.Read().IsError())
 			}
+			if command == "MULTI" { // it takes no connection while it only reads
+				c.Do("INCR", "queued")
+			}
 
 			testkit.Eventually(t, "the connection is cut", func() bool { return relay.Cut(testkit.Sent(args...)) == 1 })
 			c.ReadToEnd()

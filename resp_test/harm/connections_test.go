@@ -2,6 +2,7 @@ package harm_test
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -113,9 +114,9 @@ func TestClientsThatTakeTurnsShareConnectionsForTransactions(t *testing.T) {
 func TestAConnectionIsNeverLentWithAnotherClientsState(t *testing.T) {
 	t.Parallel()
 	s := scene.New(t)
-	for _, left := range []string{"WATCH k", "MULTI", "SUBSCRIBE news", "CLIENT TRACKING ON", "MONITOR"} {
+	for _, left := range []string{"WATCH k", "MULTI,INCR n", "SUBSCRIBE news", "CLIENT TRACKING ON", "MONITOR"} {
 		first := s.Proxy.Dial()
-		first.Pipeline(left)
+		first.Pipeline(strings.Split(left, ",")...)
 		first.Close()
 		s.Direct.Do("INCR", "k")
 		s.Client.OK("MULTI")

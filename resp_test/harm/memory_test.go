@@ -82,7 +82,7 @@ func TestOnlyWhatIsStoredIsTracked(t *testing.T) {
 			app := s.DialWith("AUTH", "app", "secret")
 			app.Do("GET", "k")
 			readMany(app, "cold:", 20_000)
-			app.Pipeline("TTL a", "SRANDMEMBER set", "MGET cold:a cold:b", "GET cold:c", "MGET cold:d k2", "GET cold:e")
+			app.Pipeline("TOUCH a", "SRANDMEMBER set", "MGET cold:a cold:b", "GET cold:c", "MGET cold:d k2", "GET cold:e")
 
 			assert.Equal(t, 2, trackedKeys(t, s.Redis))
 			assert.Equal(t, 20_005, s.Proxy.Stat("uncached_excluded"))
