@@ -58,6 +58,9 @@ func TestStrictReadsFollowAPlannedFailoverThoughTheFormerPrimaryLagsBehind(t *te
 func TestABriefClusterDownIsNotPassedOn(t *testing.T) {
 	t.Parallel()
 	testkit.OwnTopology(t)
+	if testkit.Before7() {
+		t.Skip("Redis 6 cannot announce the relay's port once it runs")
+	}
 	node := testkit.StartCluster(t, 1, "--cluster-require-full-coverage", "yes").Nodes[0]
 	relay := testkit.StartRelay(t, node.Addr)
 	direct := node.Dial()
