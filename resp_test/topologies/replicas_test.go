@@ -119,6 +119,37 @@ func TestEveryAcknowledgedWriteIsSeenHoweverFarAReplicaLags(t *testing.T) {
 	}
 }
 
+func TestAScriptsWriteIsSeenWithoutACache(t *testing.T) {
+	t.Parallel()
+	s := scene.NewReplicated(t, 1, "--size", "0", "--lease", "10m")
+	s.Client.OK("SET", "k", "old")
+	s.UntilServed(s.Client, "GET", "k")
+	s.Delay(s.Replicas[0])
+	s.Client.OK("EVAL", "return redis.call('SET', 'k', 'new')", "0")
+	assert.Equal(t, testkit.Bulk("new"), s.Client.Do("GET", "k"))
+}
+
+func TestARuleMakesAKeyStrictWhateverCameFromAReplica(t *testing.T) {
+	t.Parallel()
+	s := scene.NewReplicated(t, 1, "--lease", "10m")
+	s.CacheFromReplica("k")
+	s.Client.OK("NEARCACHE", "CONFIG", "SET", "cache-rule", "k consistency=strict")
+	s.Delay(s.Replicas[0])
+	s.Primary.Do("SET", "k", "new")
+	assert.Equal(t, testkit.Bulk("new"), s.Client.Do("GET", "k"))
+}
+
+func TestWhatCameFromAReplicaIsServedStaleWhileThePrimaryIsAway(t *testing.T) {
+	t.Parallel()
+	const lease = time.Second
+	s := scene.NewReplicated(t, 1, "--serve-stale", "10m", "--lease", lease.String())
+	s.CacheFromReplica("k")
+	s.Primary.Kill()
+	scene.SleepPast(time.Now().Add(lease + lease/2))
+	assert.Equal(t, testkit.Bulk("old"), s.Client.Do("GET", "k"))
+	assert.Positive(t, s.Client.ProxyInfo().Int(t, "stale_hits"))
+}
+
 func TestAWriteFromElsewhereStaysSeenOnceItHasBeenSeen(t *testing.T) {
 	t.Parallel()
 	s := scene.NewReplicated(t, 1, "--lease", "10m")

@@ -162,7 +162,7 @@ func (t *tracker) answered(r *Request, now clock.Time) {
 func (n *Node) notePong(pong []byte, sent clock.Time) {
 	loading := resp.HasCode(pong, "LOADING", ownPrefix)
 	if !loading {
-		n.origin.Hear(sent)
+		n.origin.Hear(n.asOf(sent))
 	}
 	n.loading.Store(loading)
 }

@@ -88,11 +88,8 @@ func (k *Keeper) Settle(p *Pending) {
 		k.Identities.RightsChanged()
 	}
 	for _, node := range p.nodes {
-		now := k.Cache.Settings()
-		if now.Tracks() {
-			node.RequireFence()
-		}
-		if p.ran == command.AnyKeys && now.Consistency == settings.Expiry {
+		node.RequireFence() // also without tracking, since it keeps reads off the node's replicas
+		if p.ran == command.AnyKeys && k.Cache.Settings().Consistency == settings.Expiry {
 			node.DropExpiring()
 		}
 	}
