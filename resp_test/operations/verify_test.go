@@ -62,19 +62,24 @@ func TestVerificationWorksInShadowAndAsTheClientsIdentity(t *testing.T) {
 
 func TestAWriteWhoseInvalidationIsLateIsNoMismatch(t *testing.T) {
 	t.Parallel()
-	s := scene.New(t, "--verify-rate", "1")
-	s.CacheOld("k")
-	testkit.Eventually(t, "the hits so far are verified", func() bool { return s.Proxy.Stat("verified") == s.Proxy.Stat("hits") })
-	late := s.Relay.Hold(testkit.FromRedis, testkit.Link)
-	s.Direct.OK("SET", "k", "new")
-	late.WaitCaught()
-	pings := s.Relay.Count(testkit.Link, "PING")
-	require.Equal(t, testkit.Bulk("old"), s.Client.Do("GET", "k"))
-	testkit.Eventually(t, "the check has seen the difference", func() bool { return s.Relay.Count(testkit.Link, "PING") > pings })
-	late.Release()
+	for name, flags := range map[string][]string{"alone": nil, "beside a rule": {"--cache-rule", "other:* consistency=strict"}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := scene.New(t, append(flags, "--verify-rate", "1")...)
+			s.CacheOld("k")
+			testkit.Eventually(t, "the hits so far are verified", func() bool { return s.Proxy.Stat("verified") == s.Proxy.Stat("hits") })
+			late := s.Relay.Hold(testkit.FromRedis, testkit.Link)
+			s.Direct.OK("SET", "k", "new")
+			late.WaitCaught()
+			pings := s.Relay.Count(testkit.Link, "PING")
+			require.Equal(t, testkit.Bulk("old"), s.Client.Do("GET", "k"))
+			testkit.Eventually(t, "the check has seen the difference", func() bool { return s.Relay.Count(testkit.Link, "PING") > pings })
+			late.Release()
 
-	untilVerified(t, s, 2, func() { s.Client.Do("GET", "k") })
-	assert.Zero(t, s.Proxy.Stat("verify_mismatches"))
+			untilVerified(t, s, 2, func() { s.Client.Do("GET", "k") })
+			assert.Zero(t, s.Proxy.Stat("verify_mismatches"))
+		})
+	}
 }
 
 func TestRacingWritesAreNoMismatch(t *testing.T) {
@@ -92,14 +97,15 @@ func TestRacingWritesAreNoMismatch(t *testing.T) {
 	assert.Zero(t, s.Proxy.Stat("verify_mismatches"))
 }
 
-func TestStalenessThatIsAllowedIsNotVerified(t *testing.T) {
+func TestStalenessThatARuleAllowsIsNotVerified(t *testing.T) {
 	t.Parallel()
-	s := scene.New(t, "--verify-rate", "1", "--consistency", "ttl")
+	s := scene.New(t, "--verify-rate", "1", "--cache-rule", "k consistency=ttl")
 	s.CacheOld("k")
 	s.Direct.OK("SET", "k", "new")
-	for range 50 {
+	for range 5 {
 		require.Equal(t, testkit.Bulk("old"), s.Client.Do("GET", "k"))
 	}
+	untilVerified(t, s, 1, func() { s.Client.Do("STRLEN", "tracked") }) // checks are taken in order
 	assert.Zero(t, s.Proxy.Stat("verify_mismatches"))
 	assert.Equal(t, 1, s.Redis.Calls("get"))
 }
