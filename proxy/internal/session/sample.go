@@ -57,8 +57,9 @@ func (s *session) serveSampled(c *command.Call) {
 	if one.cacheable {
 		traffic.Follow(one.Key, weight*keys, s.moment(), s.batch.Settings.Size)
 	}
-	if kept && s.keeping() {
-		one.Key, one.Reason, one.queued = bytes.Clone(one.Key), stats.KeyNew, true
+	if kept && s.keeping() && one.cacheable {
+		at := len(s.kept.Commands) - len(c.Raw) + cap(c.Raw) - cap(one.Key) // the kept copy outlasts the round
+		one.Key, one.Reason, one.queued = s.kept.Commands[at:][:len(one.Key)], stats.KeyNew, true
 		s.keptSamples = append(s.keptSamples, one)
 		return
 	}
@@ -117,11 +118,11 @@ func (s *session) countKept(commands []byte, hit bool, bytesEach int) {
 			one.Hit, one.Bytes = true, one.Bytes+bytesEach
 			s.count(&one, nil)
 		} else {
-			one.from, one.to = s.batch.Len()-1, s.batch.Len()
+			one.Key, one.from, one.to = bytes.Clone(one.Key), s.batch.Len()-1, s.batch.Len()
 			s.samples = append(s.samples, one)
 		}
 	}
-	s.keptSamples = nil
+	s.dropKeptSamples()
 }
 
 // countReleased completes the samples of a transaction that turns out not to use the cache.
@@ -130,7 +131,16 @@ func (s *session) countReleased() {
 		one.cacheable, one.Reason = false, stats.InTransaction
 		s.count(&one, nil)
 	}
-	s.keptSamples = nil
+	s.dropKeptSamples()
+}
+
+func (s *session) dropKeptSamples() {
+	const mostRoom = 8
+	clear(s.keptSamples)
+	s.keptSamples = s.keptSamples[:0]
+	if cap(s.keptSamples) > mostRoom {
+		s.keptSamples = nil
+	}
 }
 
 func (s *session) dropSamples() {
