@@ -243,3 +243,68 @@ func TestSnapshotsHitOnEveryNodeAndRefuseKeysThatAreApart(t *testing.T) {
 		assert.Contains(t, c.Pipeline(inMulti("GET "+keys[0], "GET "+keys[1])...)[3], "CROSSSLOT")
 	})
 }
+
+// A long snapshot takes long enough for a refill to land in the middle of it.
+func TestNoSnapshotShowsBothSidesOfARefill(t *testing.T) {
+	t.Parallel()
+	s := hotScene(t)
+	long := append([]string{"MGET"}, slices.Repeat([]string{"k"}, 300)...)
+	reader, refills := s.Proxy.Dial(), s.Proxy.Stat("refills")
+	var writer sync.WaitGroup
+	var over atomic.Bool
+	writer.Go(func() {
+		for i := 0; !over.Load(); i++ {
+			s.Client.OK("SET", "k", strconv.Itoa(i))
+		}
+	})
+	defer writer.Wait()
+	defer over.Store(true)
+	testkit.Eventually(t, "many refills have met a snapshot", func() bool {
+		for range 100 {
+			require.Len(t, slices.Compact(reader.Do(long...).Texts()), 1)
+		}
+		return s.Proxy.Stat("refills") > refills+300
+	})
+}
+
+func TestEachKeyOfASnapshotKeepsToItsRule(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t, "--cache-rule", "*strict consistency=strict", "--cache-rule", "*loose consistency=ttl ttl=10m")
+	s.Direct.OK("SET", "{k}loose", "v")
+	for _, lines := range [][]string{
+		inMulti("GET {k}loose", "GET {k}strict"), {"EXISTS {k}strict {k}loose"}, {"EXISTS {k}loose {k}strict"}, {"TTL {k}strict"},
+	} {
+		s.Client.OK("SET", "{k}strict", "v")
+		warmAll(s, s.Client, lines...)
+		late := s.Relay.Hold(testkit.FromRedis, testkit.Link)
+		s.Direct.Do("DEL", "{k}strict")
+		s.Client.Write(strings.Join(lines, "\r\n") + "\r\n")
+		for _, want := range s.Direct.Pipeline(lines...) {
+			assert.Equal(t, want, scene.ReadDespite(late, s.Client), lines)
+		}
+		late.Release()
+	}
+
+	// The loose key is cached as old, and stays so for GET. A transaction must not put that beside the new one.
+	s.Direct.OK("MSET", "{k}loose", "old", "{k}other", "old")
+	s.Warm(s.Client, "GET", "{k}loose")
+	page := inMulti("GET {k}loose", "GET {k}other")
+	warmAll(s, s.Client, page...)
+	s.Client.OK("MSET", "{k}loose", "new", "{k}other", "new")
+	s.Warm(s.Client, "GET", "{k}other")
+	assert.Equal(t, []string{"new", "new"}, warmAll(s, s.Client, page...)[3].Texts())
+}
+
+func TestWithCachingOffNoSnapshotHitsOrFills(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t)
+	lines := append(inMulti("GET {k}a", "GET {k}b"), "EXISTS {k}a {k}b", "TTL {k}a")
+	want := warmAll(s, s.Client, lines...)
+	steer(s, "caching", "off")
+	hits := s.Proxy.Stat("hits")
+	for range 3 {
+		assert.Equal(t, want, s.Client.Pipeline(lines...))
+	}
+	assert.Equal(t, hits, s.Proxy.Stat("hits"))
+	assert.Zero(t, s.Proxy.Stat("entries"))
+}

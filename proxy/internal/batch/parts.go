@@ -45,6 +45,7 @@ type part struct {
 	role  role
 	mute  bool // it adds nothing to the reply
 
+	filled    clock.Time // of the entry that was last read for it
 	missing   bool
 	fill      *cache.Fill
 	stamp     uint64

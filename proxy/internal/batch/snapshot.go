@@ -245,7 +245,7 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 	for ; ; fences-- {
 		out = out[:start]
 		moment, weakest, newest, values := b.since, cache.Hit{}, cache.Hit{}, fetched
-		oneSource, fills := len(fetched) == 0, 0
+		oneSource, anyOrdered, fills := len(fetched) == 0, false, 0
 		if len(fetched) > 0 {
 			moment = b.now
 		}
@@ -259,6 +259,7 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 				fills++
 			}
 			if p.missing && len(values) > 0 {
+				p.filled = 0
 				out, values = append(out, values[0]...), values[1:]
 				continue
 			}
@@ -270,7 +271,8 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 			if !ok {
 				return nil, false
 			}
-			out = p.appendReply(out, stored, b.now)
+			out, p.filled = p.appendReply(out, stored, b.now), hit.Filled
+			anyOrdered = anyOrdered || hit.Source.Ordered
 			moment = max(moment, b.due(p.query.Key, hit))
 			oneSource = oneSource && (newest.Source == nil || newest.Source == hit.Source)
 			if hit.Filled >= newest.Filled {
@@ -284,9 +286,12 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 		ordered := newest.Source != nil && newest.Source.Ordered
 		if fills > 1 && (!oneSource || !ordered) {
 			moment = max(moment, newest.Filled)
+			if b.stale.on && b.stale.proven < newest.Filled {
+				return nil, false
+			}
 		}
 		if weakest.Proven >= moment {
-			return out, true
+			return out, !anyOrdered || b.stillStand(parts)
 		}
 		// If a key has just been refilled, the next refill would most likely overtake the fence.
 		if fences == 0 || ordered && !oneSource && b.now-newest.Filled < refillSpell {
@@ -294,4 +299,10 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 		}
 		b.fence(weakest, moment)
 	}
+}
+
+// stillStand reports whether the entries that assemble has read are all still there. A refill gets its time
+// before it is swapped in, so that time cannot show that it came between two of the lookups.
+func (b *Batch) stillStand(parts []part) bool {
+	return len(parts) == 1 || !slices.ContainsFunc(parts, func(p part) bool { return p.filled != 0 && !b.shared.Cache.Stands(&p.query, p.filled) })
 }

@@ -1,14 +1,20 @@
 package batch
 
 import (
+	"math"
+
 	"github.com/nearcache/nearcache/proxy/internal/cache"
+	"github.com/nearcache/nearcache/proxy/internal/clock"
 )
 
 // Serving stale is tried twice: when a read is planned for a node that is known to be away, and when
 // a read has failed, since that is how the first moment of an outage shows.
 
 // staleSearch is the state of one try.
-type staleSearch struct{ on, used bool }
+type staleSearch struct {
+	on, used bool
+	proven   clock.Time // all entries so far are, up to this time; stale ones only pass for more
+}
 
 func (b *Batch) mayServeStale() bool {
 	return b.Settings.ServesStale(0) && !b.sender.Checks && !b.shared.Overlap.Load()
@@ -19,7 +25,7 @@ func (b *Batch) answerStale(o *Op) bool {
 	var reply []byte
 	var hit cache.Hit
 	ok := false
-	b.stale = staleSearch{on: true}
+	b.stale = staleSearch{on: true, proven: math.MaxInt64}
 	if o.isSnapshot() {
 		reply, ok = b.assemble(o.appendExecHeader(nil), b.partsOf(o), nil, b.now, 0)
 	} else if o.query.Variant != 0 {
@@ -37,9 +43,15 @@ func (b *Batch) answerStale(o *Op) bool {
 // lookup is the cache's Lookup, except within answerStale.
 func (b *Batch) lookup(q *cache.Query) (cache.Hit, bool) {
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
-	if !b.stale.on || ok && hit.Proven >= b.due(q.Key, hit) {
+	if !b.stale.on {
 		return hit, ok
 	}
-	b.stale.used = true
-	return b.shared.Cache.LookupStale(q, b.now, b.Nodes.Owner(q.Key).Heard())
+	if !ok || hit.Proven < b.due(q.Key, hit) {
+		b.stale.used = true
+		hit, ok = b.shared.Cache.LookupStale(q, b.now, b.Nodes.Owner(q.Key).Heard())
+	}
+	if ok {
+		b.stale.proven = min(b.stale.proven, hit.Source.Proven())
+	}
+	return hit, ok
 }

@@ -110,6 +110,16 @@ func (c *Cache) Swap(refills []*Refill, now clock.Time) (stored int) {
 	return stored
 }
 
+// Stands reports whether the entry for q is still the one with this Filled. It does not count as a hit.
+func (c *Cache) Stands(q *Query, filled clock.Time) bool {
+	it := c.items.Peek(q.Key)
+	if it == nil {
+		return false
+	}
+	e := it.Value.find(q, c.seed)
+	return e != nil && e.filled() == filled
+}
+
 func (c *Cache) itemOf(r *Refill, now clock.Time) (it item) {
 	for i := range r.Reads {
 		read := &r.Reads[i]
