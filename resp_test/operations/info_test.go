@@ -72,7 +72,7 @@ func TestNearcacheHelpNamesTheSubcommandsAndMistakesAreErrors(t *testing.T) {
 	}
 	for _, line := range []string{"NEARCACHE", "NEARCACHE NOSUCH", "NEARCACHE HOTKEYS many", "NEARCACHE HOTKEYS -1", "NEARCACHE HOTKEYS 1 2",
 		"NEARCACHE REPORT 0", "NEARCACHE SLOWLOG", "NEARCACHE SLOWLOG GET -2", "NEARCACHE SLOWLOG LEN 1",
-		"NEARCACHE FLUSH now"} {
+		"NEARCACHE FLUSH a b"} {
 		assert.Regexp(t, `^-ERR `, c.Pipeline(line)[0], line)
 	}
 	assert.Equal(t, testkit.Pong, c.Do("PING"))
