@@ -153,7 +153,7 @@ func (f *feed) takePush(frame []byte, _ *backend.Request) bool {
 		if s.mode.RESP3 {
 			frame = append([]byte{'>'}, frame[1:]...)
 		}
-		s.deliverMessage(frame, nil, f.leaving)
+		s.deliverMessage(frame, nil, f.node, f.leaving)
 	}
 	written := !s.pushes.holding
 	s.mu.Unlock()

@@ -32,8 +32,15 @@ type handover struct {
 	conns  []*conn         // those that are leaving
 	feeds  []*feed
 	passed map[uint64]int // by the hash of a message
-	held   [][]byte
-	bytes  int
+	// brought counts them for each node, since one that has become a replica repeats its primary's notifications.
+	brought map[broughtBy]int
+	held    [][]byte
+	bytes   int
+}
+
+type broughtBy struct {
+	node *backend.Node
+	hash uint64
 }
 
 // Subscription is some channels or patterns of one kind.
@@ -46,7 +53,7 @@ type Subscription struct {
 // caller must make again before EndHandover, or false if the client cannot go on as if nothing had happened.
 func (s *Set) BeginHandover(serves func(*backend.Node) bool, primaries []*backend.Node) (again []Subscription, ok bool) {
 	again, ok = s.setAside(serves, primaries)
-	if slices.ContainsFunc(again, func(a Subscription) bool { return !a.Verb.Shards() }) {
+	if len(again) > 0 {
 		s.handover.awaitMessages() // one that was passed on before the count began must not come again
 	}
 	return again, ok
@@ -55,7 +62,7 @@ func (s *Set) BeginHandover(serves func(*backend.Node) bool, primaries []*backen
 func (s *Set) setAside(serves func(*backend.Node) bool, primaries []*backend.Node) (again []Subscription, ok bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	h := &handover{nodes: slices.Clone(primaries), passed: map[uint64]int{}}
+	h := &handover{nodes: slices.Clone(primaries), passed: map[uint64]int{}, brought: map[broughtBy]int{}}
 	for _, c := range s.conns {
 		if !c.subscribed() || serves(c.node) {
 			continue
@@ -173,8 +180,8 @@ func catchUp(conns []*conn, feeds []*feed) {
 	}
 }
 
-// deliverMessage is deliver for a push that may be a message. The caller holds mu.
-func (s *Set) deliverMessage(frame []byte, r *backend.Request, leaving bool) {
+// deliverMessage is deliver for a push that may be a message, and has come from a node. The caller holds mu.
+func (s *Set) deliverMessage(frame []byte, r *backend.Request, from *backend.Node, leaving bool) {
 	h, isMessage := s.handover, false
 	if h != nil {
 		_, _, isMessage = parseMessage(frame)
@@ -183,8 +190,12 @@ func (s *Set) deliverMessage(frame []byte, r *backend.Request, leaving bool) {
 	case !isMessage:
 		s.deliver(frame, r)
 	case leaving:
-		h.passed[maphash.Bytes(messageSeed, frame)]++
-		s.deliver(frame, nil)
+		m := broughtBy{node: from, hash: maphash.Bytes(messageSeed, frame)}
+		h.brought[m]++
+		if h.brought[m] > h.passed[m.hash] {
+			h.passed[m.hash]++
+			s.deliver(frame, nil)
+		}
 	default:
 		h.held, h.bytes = append(h.held, bytes.Clone(frame)), h.bytes+len(frame)
 		s.client.Limit(h.bytes)

@@ -51,14 +51,14 @@ func (c *conn) takePush(frame []byte, r *backend.Request) bool {
 	if c.leaving {
 		_, _, isMessage := parseMessage(frame)
 		if isMessage {
-			s.deliverMessage(frame, nil, true)
+			s.deliverMessage(frame, nil, c.node, true)
 		}
 		s.mu.Unlock()
 		return isMessage || frame[0] == '>'
 	}
 	push, isReply := s.classify(c, frame, r != nil)
 	if push != nil {
-		s.deliverMessage(push, r, false)
+		s.deliverMessage(push, r, c.node, false)
 	}
 	if isReply && len(s.awaitedNext) > 0 {
 		s.awaited, s.awaitedNext = s.awaitedNext[0], s.awaitedNext[1:]
