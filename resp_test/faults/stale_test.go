@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -105,6 +107,30 @@ func TestStaleHitsOutlastTheTTLButNotTheirOwnTime(t *testing.T) {
 			assert.Contains(t, s.Client.Do("GET", "short"), proxyErrorPrefix)
 		})
 	}
+}
+
+func TestACrashOfRedisInterruptsNoHit(t *testing.T) {
+	t.Parallel()
+	redis := testkit.StartRedis(t)
+	p := testkit.StartProxy(t, redis.Addr, "--serve-stale", "5m")
+	redis.Do("MSET", "{k}1", "old", "{k}2", "old")
+	var stop atomic.Bool
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	defer stop.Store(true)
+	for _, read := range [][]string{{"GET", "{k}1"}, {"GET", "{k}2"}, {"MGET", "{k}1", "{k}2"}} {
+		c := p.Dial()
+		scene.AwaitCachedGet(t, c, read[1], oldValue)
+		want := c.Do(read...)
+		readers.Go(func() {
+			for ok := true; ok && !stop.Load(); {
+				reply, err := c.TryDo(read...)
+				ok = assert.NoError(t, err) && assert.Equal(t, want, reply, read)
+			}
+		})
+	}
+	redis.Kill()
+	testkit.Eventually(t, "hits are stale", func() bool { return p.Stat("stale_hits") > 100 || t.Failed() })
 }
 
 func TestAHungRedisInterruptsNoHit(t *testing.T) {

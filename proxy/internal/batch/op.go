@@ -63,8 +63,10 @@ type Op struct {
 	at, end int // its replies within the request's
 	fill    *cache.Fill
 
-	from, to int  // a snapshot's parts within the batch's
-	partial  bool // it is an MGET, sent without the keys that are cached
+	from, to int // a snapshot's parts within the batch's
+	// hadFrom and hadTo are the same for one that is sent again, and so may yet be answered stale.
+	hadFrom, hadTo int32
+	partial        bool // it is an MGET, sent without the keys that are cached
 	// Of a ReadOnly.
 	queuedReads, answered int
 }
@@ -103,4 +105,9 @@ func (o *Op) queued() bool { return o.tx != nil && bytes.Equal(o.reply, resp.Que
 func (o *Op) neverSent() bool { return o.Err != nil && o.request != nil && !o.request.Written }
 
 // again makes o a plain command that is yet to be sent. Any fill that it still has is another's.
-func (o *Op) again() { o.state, o.fill, o.replica, o.from, o.to = unsent, nil, nil, 0, 0 }
+func (o *Op) again() {
+	if o.isSnapshot() {
+		o.hadFrom, o.hadTo = int32(o.from), int32(o.to)
+	}
+	o.state, o.fill, o.replica, o.from, o.to = unsent, nil, nil, 0, 0
+}

@@ -26,8 +26,12 @@ func (b *Batch) answerStale(o *Op) bool {
 	var hit cache.Hit
 	ok := false
 	b.stale = staleSearch{on: true, proven: math.MaxInt64}
-	if o.isSnapshot() {
-		reply, ok = b.assemble(o.appendExecHeader(nil), b.partsOf(o), nil, b.now, 0)
+	parts := b.partsOf(o)
+	if !o.isSnapshot() {
+		parts = b.parts[o.hadFrom:o.hadTo]
+	}
+	if len(parts) > 0 {
+		reply, ok = b.assemble(o.appendExecHeader(nil), parts, nil, b.now, 0)
 	} else if o.query.Variant != 0 {
 		hit, ok = b.lookup(&o.query)
 	}
