@@ -2,6 +2,7 @@ package operations_test
 
 import (
 	"fmt"
+	"math/rand/v2"
 	"regexp"
 	"strconv"
 	"sync"
@@ -101,4 +102,56 @@ func TestARolloutUnderLoadShowsNoClientAnError(t *testing.T) {
 	assert.Zero(t, p.Stat("entries"))
 	assert.Positive(t, p.Stat("verified"))
 	assert.Zero(t, p.Stat("verify_mismatches"))
+}
+
+// countUp has a client raise a counter that others raise too, and read it until told to stop.
+// No read may be older than any write that was answered before it.
+func countUp(c *testkit.Client, answered *atomic.Int64, stop *atomic.Bool) error {
+	for step := 0; !stop.Load(); step++ {
+		args, least := []string{"GET", "counter"}, answered.Load()
+		if step%8 == 0 {
+			args[0] = "INCR"
+		}
+		reply, err := c.TryDo(args...)
+		if err != nil {
+			return err
+		}
+		seen, err := strconv.ParseInt(reply.Text(), 10, 64)
+		if err != nil || seen < least {
+			return fmt.Errorf("%q: %q, after %d", args, reply, least)
+		}
+		answered.CompareAndSwap(least, seen)
+	}
+	return nil
+}
+
+func TestNoChangeOfSettingsLetsAReadMissAWrite(t *testing.T) {
+	t.Parallel()
+	p := testkit.StartProxy(t, testkit.StartRedis(t).Addr)
+	operator := p.Dial()
+	var answered atomic.Int64
+	var stop atomic.Bool
+	var clients sync.WaitGroup
+	defer clients.Wait()
+	defer stop.Store(true)
+	for range 4 {
+		c := p.Dial()
+		clients.Go(func() { assert.NoError(t, countUp(c, &answered, &stop)) })
+	}
+	choices := [][]string{
+		{"caching", "on", "on", "on", "shadow", "off"},
+		{"consistency", "tracked", "tracked", "strict", "ttl"},
+		{"size", "0", "10", "5000", "100k"},
+		{"ttl", "0", "1ms", "1m"},
+		{"serve-stale", "0", "1m"},
+		{"cache-exclude", "", "", "counter"},
+		{"cache-rule", "", "c* consistency=strict", "c* consistency=tracked ttl=1h", "other consistency=ttl"},
+	}
+	random := rand.New(rand.NewPCG(1, 2))
+	for changes := 0; changes < 60 && !t.Failed(); changes++ {
+		choice, target := choices[random.IntN(len(choices))], answered.Load()+20
+		setConfig(operator, choice[0], choice[1+random.IntN(len(choice)-1)])
+		testkit.Eventually(t, "the clients go on", func() bool { return answered.Load() >= target || t.Failed() })
+	}
+	assert.Positive(t, p.Stat("hits"))
 }
