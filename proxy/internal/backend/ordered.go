@@ -173,7 +173,7 @@ func (o *OrderedLane) planRead(f *flush, r *Request, t *turn, now clock.Time) {
 	if t.hot.Settled() {
 		hit, ok := c.Lookup(&t.query, now)
 		if ok && hit.Proven >= max(now-o.node.opts.Lease, hit.Source.Due(now)) {
-			r.omit(t, hit.Reply, nil, 0)
+			r.omit(t, hit.Reply(), nil, 0)
 			return
 		}
 	}

@@ -122,6 +122,6 @@ func (b *Batch) resolveOne(o *Op, first bool, planned clock.Time) bool {
 	if o.state == cached {
 		b.sender.Tally.Hits += o.reads()
 	}
-	o.state, o.hit = done, hit.Reply
+	o.state, o.hit = done, hit.Reply()
 	return true
 }

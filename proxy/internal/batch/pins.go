@@ -31,7 +31,7 @@ func (b *Batch) hitPinned(o *Op) bool {
 	} else if b.pin(o.query.Key) {
 		var hit cache.Hit
 		hit, ok = b.Recall(&o.query)
-		o.hit = hit.Reply
+		o.hit = hit.Reply()
 	}
 	if !ok {
 		b.unpinFrom(kept)

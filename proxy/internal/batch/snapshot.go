@@ -47,7 +47,7 @@ func (b *Batch) markMissing(parts []part) (missing int) {
 		p := &parts[i]
 		hit, ok := b.expect(&p.query)
 		if ok {
-			_, ok = bond.admit(p, hit.Reply)
+			_, ok = bond.admit(p, hit.Reply())
 		}
 		p.missing = !ok
 		if p.missing && p.role != alone {
@@ -267,7 +267,7 @@ func (b *Batch) assemble(out []byte, parts []part, fetched [][]byte, filledBy cl
 			if !ok || hit.Filled > filledBy || !b.leased(hit) {
 				return nil, false
 			}
-			stored, ok := bond.admit(p, hit.Reply)
+			stored, ok := bond.admit(p, hit.Reply())
 			if !ok {
 				return nil, false
 			}

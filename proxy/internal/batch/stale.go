@@ -37,7 +37,7 @@ func (b *Batch) answerStale(o *Op) bool {
 	}
 	ok, b.stale = ok && b.stale.used, staleSearch{}
 	if ok {
-		o.state, o.reply, o.hit = done, reply, hit.Reply
+		o.state, o.reply, o.hit = done, reply, hit.Reply()
 		b.sender.Tally.Hits += o.reads()
 		b.sender.Tally.StaleHits += o.reads()
 	}

@@ -80,12 +80,20 @@ func (c *Cache) SettingsChanged() <-chan struct{} { return c.settings.Changed() 
 // On reports whether anything can be cached.
 func (c *Cache) On() bool { return c.Settings().Size > 0 }
 
-// Hit is a stored reply, and what is known of its age. With a fifth field, the compiler would not keep it in registers.
+// Hit is a stored reply, and what is known of its age. With a fifth word, the compiler would copy it through memory.
 type Hit struct {
-	Reply  string
+	entry  *entry
 	Source *Source
 	Filled clock.Time // when the reply came from Redis
 	Proven clock.Time // no change that Redis made before this time has outdated it
+}
+
+// Reply returns the bytes that Redis sent, or "" if h is no hit.
+func (h Hit) Reply() string {
+	if h.entry == nil {
+		return ""
+	}
+	return h.entry.reply()
 }
 
 // Lookup finds the reply to q, unless it has expired by now. It takes no lock in the usual case.
@@ -113,7 +121,7 @@ func (c *Cache) Lookup(q *Query, now clock.Time) (Hit, bool) {
 		q.Noted = true
 		c.noteUse(q.Key, e, u, now)
 	}
-	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: proven}, true
+	return Hit{entry: e, Source: e.source, Filled: e.filled(), Proven: proven}, true
 }
 
 // Prefetch makes Lookups of the keys that follow at once cheaper.

@@ -60,7 +60,7 @@ func (f *fixture) fill(q *Query, reply string) { f.finish(f.begin(q), reply) }
 
 func (f *fixture) reply(q *Query) string {
 	hit, _ := f.Lookup(q, clock.Now())
-	return hit.Reply
+	return hit.Reply()
 }
 
 func TestAnOutdatedFillIsNeitherStoredNorJoined(t *testing.T) {

@@ -51,7 +51,7 @@ func (c *Cache) LookupStale(q *Query, now, heard clock.Time) (Hit, bool) {
 	if e == nil || !c.mayGoStale(e, c.Settings().PolicyOf(q.Key).ServeStale, now, heard) {
 		return Hit{}, false
 	}
-	return Hit{Reply: e.reply(), Source: e.source, Filled: e.filled(), Proven: forever}, true
+	return Hit{entry: e, Source: e.source, Filled: e.filled(), Proven: forever}, true
 }
 
 func (c *Cache) mayGoStale(e *entry, serveStale, now, heard clock.Time) bool {

@@ -225,7 +225,7 @@ func (s *session) read(c *command.Call) {
 	if !s.batch.Empty() {
 		s.keepOrder(c.Args[1:2], true)
 	} else if hit, ok := s.batch.Recall(&q); ok {
-		s.out = append(s.out, hit.Reply...)
+		s.out = append(s.out, hit.Reply()...)
 		s.Tally.Hits++
 		if q.Noted {
 			s.reread(c, &q)
