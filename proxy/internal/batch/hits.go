@@ -13,8 +13,11 @@ func (b *Batch) Recall(q *cache.Query) (cache.Hit, bool) {
 		return cache.Hit{}, false
 	}
 	hit, ok := b.shared.Cache.Lookup(q, b.now)
-	if !ok || hit.Proven >= b.due(q.Key, hit) {
+	if !ok || !b.ruled && hit.Proven >= max(b.since, hit.Source.Due(b.now)) { // due, without the call
 		return hit, ok
+	}
+	if hit.Proven >= b.due(q.Key, hit) {
+		return hit, true
 	}
 	if b.leased(hit) {
 		b.fence(hit, b.due(q.Key, hit))
@@ -31,10 +34,7 @@ func (b *Batch) fence(hit cache.Hit, since clock.Time) {
 
 // due returns the time since which a hit must be proven.
 func (b *Batch) due(key []byte, hit cache.Hit) clock.Time {
-	if b.ruled {
-		return max(b.sinceFor(key), hit.Source.Due(b.now))
-	}
-	return max(b.since, hit.Source.Due(b.now))
+	return max(b.sinceFor(key), hit.Source.Due(b.now))
 }
 
 // sinceFor is since, or what the key's rule makes of it.
