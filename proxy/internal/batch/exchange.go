@@ -35,8 +35,8 @@ func (b *Batch) exchange() {
 	unjoined := false
 	for again := true; again; again = b.reschedule(&tries) || unjoined {
 		nodes := b.shared.Topology.Current() // after the clock was read: see Topology.publish
-		if b.writes > 0 && b.sender.Dedicated.AwaitSetups() {
-			nodes = b.shared.Topology.Current()
+		for b.writes > 0 && b.sender.Dedicated.AwaitSetups() && nodes != b.shared.Topology.Current() {
+			nodes = b.shared.Topology.Current() // which may have brought setups of its own
 		}
 		if nodes != b.Nodes || b.submitted > 0 {
 			b.leaveOrder()
