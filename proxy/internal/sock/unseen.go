@@ -1,6 +1,10 @@
 package sock
 
-import "golang.org/x/sys/unix"
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+)
 
 // This file lets other goroutines tell whether bytes have arrived that the reader has not looked at.
 
@@ -35,7 +39,7 @@ func Unseen(conns []*Conn) (unseen []*Conn) {
 		polled[i] = unix.PollFd{Fd: c.fd, Events: unix.POLLIN}
 	}
 	for {
-		if _, err := unix.Poll(polled, 0); err != unix.EINTR { //nolint:errorlint // a plain Errno
+		if _, err := unix.Poll(polled, 0); !errors.Is(err, unix.EINTR) {
 			break
 		}
 	}
