@@ -180,7 +180,9 @@ func (m *Move) Finish() {
 		m.Migrate(keys...)
 	}
 	id := nodeID(m.to)
-	for _, node := range slices.Concat([]*Redis{m.to, m.from}, m.cluster.Nodes) {
+	// Each is told once: a second time would make the new owner end the slot's subscriptions.
+	others := slices.DeleteFunc(slices.Clone(m.cluster.Nodes), func(node *Redis) bool { return node == m.to || node == m.from })
+	for _, node := range slices.Concat([]*Redis{m.to, m.from}, others) {
 		// A node that has lost its last slot may become a replica at any moment.
 		if node.Running() && node.Do("CLUSTER", "SETSLOT", m.slot, "NODE", id) != OK {
 			require.Equal(t, "slave", node.Info("replication")["role"], "a primary refuses the slot's new owner")
