@@ -300,9 +300,10 @@ func (n *Node) Up() bool {
 func (n *Node) Heard() clock.Time { return n.origin.Heard() }
 
 // Away reports whether the node is known not to serve. One that has just lost its link is neither that nor Up.
+// Half a lease of silence counts, since a lane may be proven a heartbeat behind the link, and its hits end that much sooner.
 func (n *Node) Away() bool {
 	return n.unreached.Load() || n.loading.Load() || n.silence.Load() != nil ||
-		clock.Now()-max(n.Heard(), clock.Time(n.pause.all.Load())) >= n.opts.Lease
+		clock.Now()-max(n.Heard(), clock.Time(n.pause.all.Load())) >= n.opts.Lease/2
 }
 
 func (n *Node) heard(link *tracker) bool {

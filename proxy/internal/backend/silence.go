@@ -16,10 +16,8 @@ import (
 const (
 	probeInterval = 250 * time.Millisecond
 	probeTimeout  = 2 * time.Second
-	// linkGrace is how much later than a probe the link may be answered.
-	linkGrace = 200 * time.Millisecond
-	// maxLaneGrace is the same for a lane after the link, since a lane may have work ahead of it.
-	maxLaneGrace = time.Second
+	// grace is how much later than a probe the link may be answered, and a lane than the link.
+	grace = 500 * time.Millisecond
 )
 
 // silence is one time during which a node does not answer.
@@ -102,7 +100,7 @@ func (t *tracker) sitOut(first bool) bool {
 	if now > s.deadline {
 		s.abortPatient()
 	}
-	return now-s.silentUntil < linkGrace
+	return now-s.silentUntil < grace
 }
 
 // resume comes with each reply on the link.
@@ -146,8 +144,7 @@ func (s linkStall) awaitSignOfLife(conn *Conn) {
 	s.abortPatient()
 }
 
-// sitOutWithLink has p, a lane's own pipe or its side lane's, stall for as long as the link does. After that it
-// gets as long again as the link took: next to nothing, if only its own connection is stuck.
+// sitOutWithLink has p, a lane's own pipe or its side lane's, stall for as long as the link does, if it has entries.
 func (l *Lane) sitOutWithLink(p *Pipe) {
 	var linkHeard clock.Time
 	p.stall.sitOut = func(first bool) bool {
@@ -166,7 +163,7 @@ func (l *Lane) sitOutWithLink(p *Pipe) {
 		if linkHeard == 0 {
 			link.ping(began)
 		}
-		return linkHeard == 0 || clock.Now()-linkHeard < min(linkHeard-began-stallPoll, maxLaneGrace)
+		return linkHeard == 0 || clock.Now()-linkHeard < grace
 	}
 }
 
