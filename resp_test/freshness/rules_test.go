@@ -35,7 +35,8 @@ func TestUnderATTLRuleAHotKeyCostsOneReadPerPeriodWhoeverWritesIt(t *testing.T) 
 				time.Sleep(2 * time.Millisecond)
 			}
 			periods := int(time.Since(start)/period) + 1
-			assert.LessOrEqual(t, s.Redis.Calls("get"), 2*periods, "in %d rounds", rounds)
+			// When the entry expires, both reads of a pipeline miss, and perhaps the last of the one before.
+			assert.LessOrEqual(t, s.Redis.Calls("get"), 3*periods, "in %d rounds", rounds)
 			assert.Positive(t, s.Proxy.Stat("hits"))
 			assert.Zero(t, s.Redis.Info("stats").Int(t, "tracking_total_keys"))
 		})
