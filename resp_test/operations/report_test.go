@@ -111,6 +111,7 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 			s.Client.Do("GET", "k:0")
 			s.Client.Do("GET", "k:0")
 		}, "too_large", "--max-memory"},
+		"never cached": {nil, func(s *scene.Scene) { each(s.Client, 40, "SRANDMEMBER k:%d") }, "uncacheable", "--cache-commands"},
 		"the wrong type": {nil, func(s *scene.Scene) {
 			each(s.Direct, 40, "SADD k:%d member")
 			read(s)

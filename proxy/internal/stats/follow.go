@@ -2,6 +2,7 @@ package stats
 
 import (
 	"hash/maphash"
+	"math"
 	"math/rand/v2"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
@@ -30,6 +31,7 @@ type Moment struct {
 // followed is a read whose key has not been read since.
 type followed struct {
 	start     Moment
+	number    uint64     // how many were followed before it
 	weight    float64    // 0 if the place is free
 	expires   clock.Time // of the entry that it found or left; 0 until it is answered
 	changedAt uint64     // the count of reads at the key's first change, or 0
@@ -88,7 +90,8 @@ func (t *Traffic) Follow(key []byte, weight int, now Moment, size int) {
 	defer t.mu.Unlock()
 	slot, tag := locate(key)
 	t.followed[slot].abandon(&t.reuse, now)
-	t.followed[slot] = followed{start: now, weight: gap}
+	t.followed[slot] = followed{start: now, number: t.follows, weight: gap}
+	t.follows++
 	t.tags[slot].Store(tag)
 }
 
@@ -169,9 +172,17 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 	}
 	t.reuse.add(age, how, f.weight)
 	if loss != KeyNew {
-		t.patterns.find(key).losses[loss] += f.weight
-		t.command(command).losses[loss] += f.weight
+		weight := f.weight * t.pushedOut(&f)
+		t.patterns.find(key).losses[loss] += weight
+		t.command(command).losses[loss] += weight
 	}
+}
+
+// pushedOut returns how many followed reads of its age f stands for, as the one that has kept its place.
+// Without it, the misses that come long after a key's last read would pass for first reads. It needs t.mu.
+func (t *Traffic) pushedOut(f *followed) float64 {
+	const mostTurnovers = 4 // so that no single read decides a row
+	return math.Exp(min(float64(t.follows-f.number)/followSlots, mostTurnovers))
 }
 
 // SizeCurve returns the hit ratio to expect from a quarter to eight times size.

@@ -36,7 +36,8 @@ const (
 
 // explanations has each reason's name, and what would help. PATTERN stands for the keys.
 var explanations = [reasons]struct{ name, advice string }{
-	KeyNew: {"first_read", "The first read of each key misses, and no setting changes that."},
+	KeyNew: {"first_read", "Each key misses at its first read, or its first in a very long time. " +
+		"Only the second kind gains from a larger --size; see size_curve."},
 	KeyWritten: {"written", "They change between reads. If a value may be a second old, " +
 		"set --cache-rule 'PATTERN consistency=ttl ttl=1s'."},
 	KeyExpired: {"expired", "They expire between reads. Raise --ttl or their rule's ttl, or the keys' own expiry if that is shorter."},
@@ -54,7 +55,8 @@ var explanations = [reasons]struct{ name, advice string }{
 	ReplyTooLarge: {"too_large", "A reply may take a sixteenth of --max-memory. Raise that, or read less at once."},
 	ReplyIsError:  {"error", "Redis answers with an error, which is never cached. Check the key's type and the user's rights."},
 	NeverCached: {"uncacheable", "This command is not cached, since its reply may change while its keys do not. " +
-		"Use a cached read in its place, such as HGETALL for HSCAN."},
+		"Use a cached read in its place, such as HGETALL for HSCAN. If it is a read-only script or a module's read " +
+		"that depends only on its keys, name it in --cache-commands."},
 	InTransaction: {"transaction", "Their transaction has more than cached reads, or follows a WATCH. " +
 		"Give the reads a transaction or a pipeline of their own."},
 	ClientHasState: {"client_state", "Their connection has a WATCH, a subscription or its own tracking. Read on another connection."},

@@ -35,6 +35,7 @@ type Traffic struct {
 	patterns patterns
 	commands map[string]*usage // only those that Redis lists
 	followed [followSlots]followed
+	follows  uint64 // reads that have been followed
 	reuse    reuse
 	// evictionAge is that of the present size, as it was some rereads ago.
 	evictionAge float64

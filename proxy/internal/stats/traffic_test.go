@@ -215,6 +215,23 @@ func TestTheSizeCurveIsCloseToThatOfAnExactLRU(t *testing.T) {
 	}
 }
 
+func TestMissesLongAfterTheLastReadAreBlamedOnTheSize(t *testing.T) {
+	const size, keys = 1000, 50_000
+	for rounds, want := range map[int]string{1: "first_read", 4: "evicted"} {
+		var traffic Traffic
+		for i := range rounds * keys {
+			key, now := fmt.Append(nil, "k:", i%keys), Moment{Time: 1, Reads: uint64(i)}
+			if traffic.Awaits(key) {
+				traffic.Reread("get", key, Found{Full: true}, now)
+			}
+			traffic.Follow(key, 1, now, size)
+			traffic.Count(&Sample{Command: "get", Key: key, Weight: 1, Stored: true, Expires: 1 << 62})
+		}
+		rows, _ := traffic.Report()
+		assert.Equal(t, want, rows[0].Reason, "%d rounds", rounds)
+	}
+}
+
 // readAll reads a key from caches of all sizes, of which the third stands for the proxy's.
 func readAll(s *sampler, caches []*exactLRU, key int) {
 	const never = 1 << 62
