@@ -123,7 +123,8 @@ func (s *session) nearcache(args [][]byte) []byte {
 		if refusal := s.mayRun("FLUSHALL", "nearcache-asks-only-whether-it-may"); refusal != nil {
 			return refusal
 		}
-		if len(args) == 3 {
+		// Who types these words means everything. Taken for a pattern, they would drop nothing and still get OK.
+		if len(args) == 3 && !resp.Is(args[2], "async") && !resp.Is(args[2], "sync") && !resp.Is(args[2], "all") {
 			s.host.Cache.FlushMatching(string(args[2]))
 			return resp.OK
 		}
