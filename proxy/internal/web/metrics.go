@@ -93,7 +93,7 @@ func (m metrics) node(n stats.Node) {
 
 	m.histogram("backend_latency_seconds", "Round trips over lanes, one observation per batch.", &n.Latency)
 	m.histogram("invalidation_delay_seconds",
-		"The longest that a write from elsewhere can have taken to reach the cache, one observation per heartbeat.", &n.InvalidationDelay)
+		"Round trips of heartbeats, which queue behind invalidations: an earlier write on the node reached the cache within this time.", &n.InvalidationDelay)
 
 	for _, state := range []stats.Tracking{stats.TrackingOn, stats.TrackingOff, stats.TrackingRefused, stats.TrackingLost} {
 		m.with(prometheus.Labels{"node": n.Addr, "state": string(state)}).
