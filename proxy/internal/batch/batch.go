@@ -109,6 +109,7 @@ type Batch struct {
 	delayable map[string]bool // see MustWait; true if written
 
 	router      *replica.Router // nil if all reads go to the primaries
+	trailing    bool            // the op that is being planned has no write after it
 	args, named [][]byte        // room for keysOf
 
 	parts []part   // of the snapshots

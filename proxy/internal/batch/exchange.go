@@ -47,10 +47,11 @@ func (b *Batch) exchange() {
 			if len(b.order.lanes) > 0 {
 				b.planOrderedWrites(i)
 			}
+			b.trailing = i >= b.writes
 			if o := &b.ops[i]; o.state == undecided && b.shadow {
-				b.planInShadow(o, i >= b.writes)
+				b.planInShadow(o, b.trailing)
 			} else if o.state <= undecided {
-				b.plan(o, i >= b.writes)
+				b.plan(o, b.trailing)
 			}
 		}
 		b.submit()
@@ -97,7 +98,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		o.state = cached
 		return
 	}
-	r := b.requestFor(o, mayWait)
+	r := b.requestFor(o)
 	if read {
 		b.sender.Tally.Misses += o.reads()
 		b.sender.Tally.Skipped[stats.InFlight] += uint32(o.Repeats)
@@ -156,13 +157,13 @@ func (r *nodeRequest) add(commands []byte, replies int) {
 	r.Commands, r.Count = append(r.Commands, commands...), r.Count+replies
 }
 
-// requestFor chooses the node of o. mayWait is as for plan.
-func (b *Batch) requestFor(o *Op, mayWait bool) *nodeRequest {
+// requestFor chooses the node of o.
+func (b *Batch) requestFor(o *Op) *nodeRequest {
 	switch {
 	case o.Fixed || o.Asking:
 	case o.query.Key != nil:
 		o.Node = b.Nodes.Owner(o.query.Key)
-		if b.router != nil && mayWait {
+		if b.router != nil && b.trailing {
 			b.offload(o)
 		}
 	default:

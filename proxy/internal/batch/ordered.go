@@ -148,7 +148,7 @@ func (b *Batch) planOrderedRead(o *Op) bool {
 		return false
 	}
 	b.pins = append(b.pins, pin{p, node})
-	r := b.requestFor(o, false)
+	r := b.requestFor(o)
 	b.enlist(o, r)
 	o.turn = r.AddOrderedRead(p.Hot, &o.query, o.raw)
 	o.end = r.Count

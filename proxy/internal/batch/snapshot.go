@@ -93,7 +93,7 @@ func (b *Batch) planSnapshot(o *Op, mayWait bool) {
 	}
 	o.partial = o.Spec.Form == command.PerKey && mayWait && !b.shadow
 	b.sender.Tally.Misses += o.reads()
-	r := b.requestFor(o, mayWait)
+	r := b.requestFor(o)
 	b.enlist(o, r)
 	b.beginPartFills(o, r)
 	for i := range parts {

@@ -99,7 +99,7 @@ func (b *Batch) planQueued(o *Op) {
 		t.planned, t.redirected = true, false
 	}
 	o.Node, o.Fixed = t.Node, true
-	r := b.requestFor(o, false)
+	r := b.requestFor(o)
 	b.enlist(o, r)
 	if first && !t.Open() {
 		b.addPreamble(r, t.Asking, t.Caching)
