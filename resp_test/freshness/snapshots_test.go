@@ -247,14 +247,25 @@ func TestSnapshotsHitOnEveryNodeAndRefuseKeysThatAreApart(t *testing.T) {
 // A long snapshot takes long enough for a refill to land in the middle of it.
 func TestNoSnapshotShowsBothSidesOfARefill(t *testing.T) {
 	t.Parallel()
-	s := hotScene(t)
+	for _, mode := range []string{"tracked", "ttl"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			raceSnapshotsWithRefills(t, hotScene(t, "--consistency", mode))
+		})
+	}
+}
+
+func raceSnapshotsWithRefills(t *testing.T, s *scene.Scene) {
+	t.Helper()
 	long := append([]string{"MGET"}, slices.Repeat([]string{"k"}, 300)...)
 	reader, refills := s.Proxy.Dial(), s.Proxy.Stat("refills")
 	var writer sync.WaitGroup
 	var over atomic.Bool
 	writer.Go(func() {
 		for i := 0; !over.Load(); i++ {
-			s.Client.OK("SET", "k", strconv.Itoa(i))
+			// Their replies widen the gap between a refill's time and its swap.
+			others := slices.Repeat([]string{"SET other v"}, 200)
+			s.Client.Pipeline(append([]string{"SET k " + strconv.Itoa(i)}, others...)...)
 		}
 	})
 	defer writer.Wait()

@@ -73,7 +73,7 @@ func (n *Node) OrderedLane(identity *Identity) *OrderedLane {
 
 func (l *Lane) makeOrdered() {
 	l.owner = &OrderedLane{Lane: l}
-	if l.tracker != nil {
+	if l.Source != l.node.nowhere {
 		l.Source.Ordered = true
 	}
 	l.side.needed.Store(false)
