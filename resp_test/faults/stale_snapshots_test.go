@@ -1,6 +1,7 @@
 package faults_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -42,4 +43,22 @@ func TestAStaleSnapshotNeverShowsHalfOfAWrite(t *testing.T) {
 	require.Equal(t, oldValue, s.Client.Do("GET", "{k}a"))
 	assert.Contains(t, s.Client.Do("MGET", "{k}a", "{k}b"), proxyErrorPrefix)
 	assert.Contains(t, s.Client.Pipeline("MULTI", "GET {k}a", "GET {k}b", "EXEC")[3], proxyErrorPrefix)
+}
+
+func TestWhileRedisLoadsReadsBehindAMissAreServedStale(t *testing.T) {
+	t.Parallel()
+	testkit.Needs(t, "CONFIG SET loading-process-events-interval-bytes 1024")
+	s := newStaleScene(t)
+	s.Direct.Pipeline("DEBUG POPULATE 50000", "SAVE")
+	s.CacheOld("{k}a")
+	lines := []string{"GET {k}a", "MGET {k}a", "MULTI", "GET {k}a", "EXEC"}
+	want := s.Client.Pipeline(lines...)
+	s.Redis.Kill()
+	s.Redis.Launch("--key-load-delay", "1000", "--loading-process-events-interval-bytes", "1024")
+	testkit.Eventually(t, "Redis's own error is passed on", func() bool {
+		reply := string(s.Client.Do("GET", "{k}uncached"))
+		return strings.HasPrefix(reply, "-LOADING") || strings.HasPrefix(reply, "-CLUSTERDOWN")
+	})
+	replies := s.Client.Pipeline(append([]string{"GET {k}uncached"}, lines...)...)
+	assert.Equal(t, want, replies[1:])
 }

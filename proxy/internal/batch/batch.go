@@ -254,6 +254,7 @@ func (b *Batch) Run() []Op {
 
 // settle runs when the batch's writes are done, and before the client hears of them.
 func (b *Batch) settle() {
+	b.dropFailedWrites()
 	if b.pending.Widest() > command.NamedKeys {
 		for i := range b.ops {
 			if o := &b.ops[i]; !o.Spec.Refused(o.reply) && !o.queued() && !o.neverSent() {

@@ -81,7 +81,7 @@ func (b *Batch) plan(o *Op, mayWait bool) {
 		return
 	}
 	read := o.state == undecided
-	if read && b.mayServeStale() && b.Nodes.Owner(o.query.Key).Away() && b.answerStale(o) {
+	if read && b.mayServeStale() && b.awayAndUnasked(b.Nodes.Owner(o.query.Key)) && b.answerStale(o) {
 		return
 	}
 	if read && len(b.order.lanes) > 0 && !b.shadow && !o.isSnapshot() && b.planOrderedRead(o) {

@@ -127,6 +127,19 @@ func (b *Batch) leaveOrder() {
 	b.order.stop()
 }
 
+// dropFailedWrites drops the hot keys of a batch that has failed. No refill ends their entries if the write was never
+// sent, and they would be served stale.
+func (b *Batch) dropFailedWrites() {
+	if !b.shared.Cache.AnyUnsettled() || !slices.ContainsFunc(b.requests, func(r *nodeRequest) bool { return r.Err != nil }) {
+		return
+	}
+	for _, w := range b.pending.Writes {
+		if w.Hot != nil {
+			b.shared.Cache.Invalidate(w.Hot.Key())
+		}
+	}
+}
+
 // planOrderedWrites gives their turn to the hot keys that the i-th op writes.
 func (b *Batch) planOrderedWrites(i int) {
 	g := &b.order

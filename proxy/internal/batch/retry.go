@@ -29,6 +29,7 @@ func (b *Batch) reschedule(t *tries) bool {
 			redirected = true
 		case o.reply == nil:
 			lost = b.failed(o, i >= b.writes, t) || lost
+		case o.reply[0] == '-' && b.mayServeStale() && o.turnedAway() && b.answerStale(o):
 		case o.reply[0] == '-' && b.redirected(o, t):
 			redirected = true
 		case o.isSnapshot() && b.partlyCached(o):

@@ -2,13 +2,17 @@ package batch
 
 import (
 	"math"
+	"slices"
 
+	"github.com/nearcache/nearcache/proxy/internal/backend"
 	"github.com/nearcache/nearcache/proxy/internal/cache"
 	"github.com/nearcache/nearcache/proxy/internal/clock"
+	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
 // Serving stale is tried twice: when a read is planned for a node that is known to be away, and when
-// a read has failed, since that is how the first moment of an outage shows.
+// a read has failed, since that is how the first moment of an outage shows. A read behind another command for
+// its node has only the second try: Redis may yet answer that command, and the read must then be no older.
 
 // staleSearch is the state of one try.
 type staleSearch struct {
@@ -18,6 +22,16 @@ type staleSearch struct {
 
 func (b *Batch) mayServeStale() bool {
 	return b.Settings.ServesStale(0) && !b.sender.Checks && !b.shared.Overlap.Load()
+}
+
+func (b *Batch) awayAndUnasked(node *backend.Node) bool {
+	return node.Away() && !slices.ContainsFunc(b.requests, func(r *nodeRequest) bool { return r.node == node })
+}
+
+// turnedAway reports whether a node that is away has said so in its reply to o, or to the last read that o queues.
+func (o *Op) turnedAway() bool {
+	reply := o.request.Reply(o.end - min(2, o.commands()))
+	return (backend.Transient(reply) || resp.HasCode(reply, "CLUSTERDOWN")) && o.Node.Away()
 }
 
 // answerStale gives a read its reply from entries of which at least one is stale, and reports whether it could.

@@ -41,10 +41,10 @@ func (s *Source) wrongs(begun, heard clock.Time) bool {
 }
 
 // LookupStale is Lookup for a key whose owner was last heard at the given time, and cannot be reached.
-// The hit passes for proven.
+// The hit passes for proven. There is none during a write, though an ordered one leaves the entry in place.
 func (c *Cache) LookupStale(q *Query, now, heard clock.Time) (Hit, bool) {
 	it := c.items.Get(q.Key, now)
-	if it == nil || c.suspended.Load() > 0 {
+	if it == nil || c.suspended.Load() > 0 || c.Disturbed(q.Key, nil) && !c.outlastsWrites(q.Key) {
 		return Hit{}, false
 	}
 	e := it.Value.find(q, c.seed)
