@@ -161,7 +161,8 @@ func (b *Batch) planOrderedRead(o *Op) bool {
 		return false
 	}
 	b.pins = append(b.pins, pin{p, node})
-	r := b.requestFor(o)
+	o.Node = node // never a replica
+	r := b.requestTo(node)
 	b.enlist(o, r)
 	o.turn = r.AddOrderedRead(p.Hot, &o.query, o.raw)
 	o.end = r.Count
