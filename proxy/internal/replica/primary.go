@@ -114,13 +114,27 @@ func (p *primary) probe(ctx context.Context) error {
 		return err
 	}
 	if askRights {
-		p.rights.Store(&rights{asked: asked, users: users, rules: state.Rules})
+		p.noteRights(&rights{asked: asked, users: users, rules: state.Rules})
 	}
 	p.addMark(&state, asked)
 	for _, replica := range *p.replicas.Load() {
 		poke(replica.marked)
 	}
 	return nil
+}
+
+// noteRights drops the replicas' entries if a user's rules have changed. It does not leave that to each replica's
+// probe, since entries without tracking outlast a replica that no longer answers.
+func (p *primary) noteRights(now *rights) {
+	before := p.rights.Swap(now)
+	for i, user := range before.users {
+		if now.rules[slices.Index(now.users, user)] != before.rules[i] { // users are only ever added
+			for _, replica := range *p.replicas.Load() {
+				replica.node.Drop()
+			}
+			return
+		}
+	}
 }
 
 func (p *primary) addMark(state *backend.Replication, asked clock.Time) {

@@ -24,3 +24,19 @@ func TestInShadowModeAReadBeforeAWriteStaysOnThePrimary(t *testing.T) {
 	assert.Equal(t, testkit.OK, s.Client.Read())
 	assert.Zero(t, s.Replicas[0].Calls("get")+s.Replicas[0].Calls("mget"))
 }
+
+func TestARightTakenAtThePrimaryEndsTheEntriesOfAReplicaThatHasGone(t *testing.T) {
+	t.Parallel()
+	s := scene.NewReplicated(t, 1, "--consistency", "ttl", "--ttl", "10m")
+	for _, node := range []*testkit.Redis{s.Primary, s.Replicas[0]} {
+		require.Equal(t, testkit.OK, node.Do("ACL", "SETUSER", "app", "on", ">secret", "~*", "+@all"))
+	}
+	s.Client = s.Proxy.Dial()
+	s.Client.OK("AUTH", "app", "secret")
+	s.CacheFromReplica("k")
+	s.Replicas[0].Kill()
+	s.UntilLeftOut(s.Replicas[0].Addr, "down")
+
+	require.Equal(t, testkit.OK, s.Primary.Do("ACL", "SETUSER", "app", "-get"))
+	testkit.Eventually(t, "the read is refused", func() bool { return s.Client.Do("GET", "k").IsError() })
+}
