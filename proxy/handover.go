@@ -14,8 +14,8 @@ import (
 	"github.com/nearcache/nearcache/proxy/internal/topology/consul"
 )
 
-// vacancyPoll is how often a process that has handed over looks whether its clients have left.
-const vacancyPoll = 20 * time.Millisecond
+// vacancyPoll is how often a process that has handed over looks whether its clients have left. It may do so for minutes.
+const vacancyPoll = 200 * time.Millisecond
 
 // handover is the Server's part in an upgrade, during which two processes serve the same clients.
 // It implements process.Server.
