@@ -65,6 +65,18 @@ func TestAPauseOfWritesHoldsEachClientThatMayWriteAndNoOther(t *testing.T) {
 	}
 }
 
+func TestAPauseOfWritesOutlastsTheTimeoutAlsoForAReadThatRedisTakesForAWrite(t *testing.T) {
+	t.Parallel()
+	testkit.Needs(t, "CLIENT UNPAUSE")
+	s := scene.New(t, "--redis-timeout", "1s")
+	s.CacheOld("k")
+	s.Client.OK("CLIENT", "PAUSE", "2500", "WRITE")
+	writer := s.Proxy.Dial()
+	writer.Send("SET", "other", "v")
+	assert.Equal(t, testkit.Bulk("old"), s.Client.Do("GETEX", "k"))
+	assert.Equal(t, testkit.OK, writer.Read())
+}
+
 func TestThePausedWriteOfAClientThatLeavesIsNotRun(t *testing.T) {
 	t.Parallel()
 	testkit.Needs(t, "CLIENT UNPAUSE")
@@ -129,5 +141,19 @@ func TestAPauseCoversEveryNode(t *testing.T) {
 		for _, c := range writers {
 			assert.Equal(t, testkit.OK, c.Read())
 		}
+	})
+}
+
+func TestAPausedTransactionCountsAsBlockedOnEveryNode(t *testing.T) {
+	testkit.Needs(t, "CLIENT UNPAUSE")
+	scene.EachSharded(t, func(t *testing.T, s *scene.Sharded) {
+		operator, keys := s.Proxy.Dial(), s.KeyPerNode("k")
+		operator.OK("CLIENT", "PAUSE", "600000", "WRITE")
+		for _, key := range keys {
+			s.Proxy.Dial().Write("MULTI\r\nSET " + key + " v\r\nEXEC\r\n")
+		}
+		untilInfoShowsBlocked(t, operator, len(keys))
+		operator.OK("CLIENT", "UNPAUSE")
+		untilInfoShowsBlocked(t, operator, 0)
 	})
 }

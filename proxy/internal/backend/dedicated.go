@@ -123,6 +123,13 @@ func (d *Dedicated) RedisID() string {
 	return ""
 }
 
+// Waits reports whether Redis owes the connection a reply.
+func (d *Dedicated) Waits() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.inFlight.first != nil
+}
+
 // Tunnel ends the pairing of replies with commands, which must all have been answered. From now on
 // the holder is given Redis's bytes as they come, and a request is done when it has been written.
 func (d *Dedicated) Tunnel() { d.framing.Store(int32(plainBytes)) }

@@ -25,6 +25,22 @@ func (s *Set) WatchClient() (stop func()) {
 	}
 }
 
+// WaitsOn returns the nodes that owe the client a reply. Any goroutine may call it.
+func (s *Set) WaitsOn() (nodes []*backend.Node) {
+	pipes := map[*backend.Node]*backend.Dedicated{}
+	s.mu.Lock()
+	for _, c := range s.conns {
+		pipes[c.node] = c.pipe
+	}
+	s.mu.Unlock()
+	for node, pipe := range pipes {
+		if pipe.Waits() {
+			nodes = append(nodes, node)
+		}
+	}
+	return nodes
+}
+
 // wait is a blocking command that another node could take over.
 type wait struct {
 	// keyMoved reports whether the command's key now belongs to another node.

@@ -43,7 +43,7 @@ func (s *session) countOwnClients(reply []byte) []byte {
 		}
 		connected++
 		if s.batch.Nodes.Sharded() && other.clientInfo.blocked.Load() {
-			if ids := other.Dedicated.RedisIDs(); len(ids) > 0 && ids[node] == "" {
+			if nodes := other.Dedicated.WaitsOn(); len(nodes) > 0 && !slices.Contains(nodes, node) {
 				blockedElsewhere++
 			}
 		}

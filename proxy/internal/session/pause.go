@@ -88,6 +88,7 @@ func (s *session) servePausable(c *command.Call) {
 	}
 	if c.Spec.Class == command.Cacheable {
 		c.Spec = c.Spec.Uncached()
+		c.Spec.Pure = false // it waits as a write does, so no timeout may run
 	}
 	s.beforeBlocking()
 	s.clientInfo.blocked.Store(true)
