@@ -54,3 +54,11 @@ func TestKeymissEventsThatAreTurnedOnLaterAreNoticed(t *testing.T) {
 	})
 	assert.Equal(t, []string{"absent", "absent"}, missesOf(s.Redis, s.Client, "GET absent", "GET absent"))
 }
+
+func TestKeymissEventsThatAreTurnedOnThroughTheProxyAreRightAtOnce(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t)
+	s.Warm(s.Client, "GET", "absent")
+	s.Client.OK("CONFIG", "SET", "notify-keyspace-events", "Em")
+	assert.Equal(t, []string{"absent", "new", "new"}, missesOf(s.Redis, s.Client, "GET absent", "GET new", "GET new"))
+}

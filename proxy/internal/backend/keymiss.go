@@ -10,7 +10,10 @@ import (
 // would add one, and a hit would hide one. So on such a node only keys that are seen to exist are filled, and
 // none is refilled. OBJECT ENCODING shows that, and raises no event.
 
-var cmdAskEvents = resp.Command("CONFIG", "GET", "notify-keyspace-events")
+// EventsSetting is Redis's setting for the classes of events that it raises.
+const EventsSetting = "notify-keyspace-events"
+
+var cmdAskEvents = resp.Command("CONFIG", "GET", EventsSetting)
 
 // surveyEvents asks at first, and after that only while the answer can matter.
 func (m *trackingMonitor) surveyEvents() {
@@ -22,9 +25,20 @@ func (m *trackingMonitor) surveyEvents() {
 		return
 	}
 	m.mayConfig, m.askedEvents = !resp.IsError(reply), true
-	reports := bytes.ContainsRune(resp.Text(resp.Field(reply, "notify-keyspace-events")), 'm')
-	if !m.link.reportsMisses.Swap(reports) && reports {
-		m.node.Drop() // for the absent keys
+	m.link.noteEvents(resp.Text(resp.Field(reply, EventsSetting)))
+}
+
+// NoteEvents follows a change of EventsSetting that has passed through this proxy.
+func (n *Node) NoteEvents(classes []byte) {
+	if link := n.tracker.Load(); link != nil {
+		link.noteEvents(classes)
+	}
+}
+
+func (t *tracker) noteEvents(classes []byte) {
+	reports := bytes.ContainsRune(classes, 'm')
+	if !t.reportsMisses.Swap(reports) && reports {
+		t.node.Drop() // for the absent keys
 	}
 }
 

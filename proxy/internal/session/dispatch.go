@@ -54,6 +54,25 @@ func (s *session) adapt(c *command.Call) {
 	}
 	s.noteUse(c.Spec)
 	s.addOwnClients(c)
+	s.followEvents(c)
+}
+
+// followEvents tells the nodes at once of a CONFIG SET that turns keymiss events on or off.
+func (s *session) followEvents(c *command.Call) {
+	for i := 2; c.Spec.Name == "config|set" && i+1 < len(c.Args); i += 2 {
+		if !resp.Is(c.Args[i], backend.EventsSetting) {
+			continue
+		}
+		classes := bytes.Clone(c.Args[i+1])
+		onReply(c, func(reply []byte) []byte {
+			if !resp.IsError(reply) {
+				for _, node := range s.batch.Nodes.Nodes {
+					node.NoteEvents(classes)
+				}
+			}
+			return reply
+		})
+	}
 }
 
 func (s *session) routeByVerb(c *command.Call) {
