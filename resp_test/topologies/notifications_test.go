@@ -59,6 +59,14 @@ func TestKeyspaceNotificationsComeFromEveryNodeOnce(t *testing.T) {
 	})
 }
 
+func TestKeyspaceNotificationsComeFromEveryNodeWhereSubscribeIsRenamed(t *testing.T) {
+	t.Parallel()
+	s := scene.NewShardedRing(t, append([]string{"--rename-command", "PSUBSCRIBE", "LISTEN"}, withNotifications...)...).WithProxy()
+	subscriber := s.Proxy.Dial()
+	subscriber.Do("LISTEN", "__keyevent@*__:set")
+	requireNotified(t, s.Proxy.Dial(), subscriber, s.KeyPerNode("k")...)
+}
+
 func TestASubscriberWithoutNotificationsTakesOneConnection(t *testing.T) {
 	scene.EachSharded(t, func(t *testing.T, s *scene.Sharded) {
 		s.Proxy.Dial().Pipeline("SUBSCRIBE news", "PSUBSCRIBE news:*")

@@ -197,8 +197,9 @@ type Table struct {
 	// LacksTransactions means that rename-command has taken MULTI or EXEC away.
 	LacksTransactions bool
 
-	specs    map[string]*Spec // by the names that clients use
-	original map[string]*Spec // by the names that they had before any rename-command
+	specs    map[string]*Spec  // by the names that clients use
+	original map[string]*Spec  // by the names that they had before any rename-command
+	newNames map[string]string // by those original names, as far as they are learned
 }
 
 // Harmless describes a command of the proxy's own that changes nothing.

@@ -1,6 +1,7 @@
 package command
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
@@ -36,15 +37,22 @@ func NameIn(info []byte) string {
 	return name
 }
 
+// NameOf returns the name under which a command works, once a client has used that name.
+func (t *Table) NameOf(original string) string {
+	return cmp.Or(t.newNames[strings.ToLower(original)], original)
+}
+
 // WithNames returns a table that follows what COMMAND INFO has answered for some names.
 func (t *Table) WithNames(names []string, infos [][]byte) *Table {
 	next := *t
-	next.specs = maps.Clone(t.specs)
+	next.specs, next.newNames = maps.Clone(t.specs), map[string]string{}
+	maps.Copy(next.newNames, t.newNames)
 	for i, info := range infos[:min(len(infos), len(names))] {
 		name, original := strings.ToLower(names[i]), NameIn(info)
 		switch {
 		case original != name && t.original[original] != nil:
 			next.specs[name] = t.original[original].renamed()
+			next.newNames[original] = name
 		case original == "" && t.specs[name] != nil && t.specs[name].Class == Cacheable:
 			next.specs[name] = t.specs[name].Uncached() // no hit may answer for a name that Redis refuses
 		case original == "" && (name == "multi" || name == "exec"):

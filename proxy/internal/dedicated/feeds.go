@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/nearcache/nearcache/proxy/internal/backend"
+	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 )
 
@@ -36,11 +37,11 @@ func (t topic) concernsKeys() bool {
 }
 
 // command returns the command of the SUBSCRIBE family that has this name for a channel.
-func (t topic) command(name string) []byte {
+func (t topic) command(table *command.Table, name string) []byte {
 	if t.pattern {
 		name = "P" + name
 	}
-	return resp.Command(name, t.name)
+	return resp.Command(table.NameOf(name), t.name)
 }
 
 // feed is a connection that the client never sees: it only brings notifications. It speaks RESP2.
@@ -63,7 +64,7 @@ func (s *Set) HearsOfKeys() bool {
 
 // SyncFeeds has the client get the notifications of these nodes and no others. It returns when they
 // have confirmed that, and reports false if some could not.
-func (s *Set) SyncFeeds(nodes []*backend.Node) (complete bool) {
+func (s *Set) SyncFeeds(nodes []*backend.Node, table *command.Table) (complete bool) {
 	s.mu.Lock()
 	wanted := maps.Clone(s.keyTopics)
 	nodes = slices.DeleteFunc(slices.Clone(nodes), func(node *backend.Node) bool {
@@ -84,7 +85,7 @@ func (s *Set) SyncFeeds(nodes []*backend.Node) (complete bool) {
 		}
 	}
 	for _, f := range slices.Clone(s.feeds) {
-		if !f.subscribe(wanted) {
+		if !f.subscribe(wanted, table) {
 			complete = false
 			s.mu.Lock()
 			s.closeFeeds(func(other *feed) bool { return other == f })
@@ -114,16 +115,16 @@ func (s *Set) closeFeeds(match func(*feed) bool) {
 }
 
 // subscribe changes the feed's topics to these, and reports whether the node has accepted that.
-func (f *feed) subscribe(wanted map[topic]bool) bool {
+func (f *feed) subscribe(wanted map[topic]bool, table *command.Table) bool {
 	var commands [][]byte
 	for t := range wanted {
 		if !f.topics[t] {
-			commands = append(commands, t.command("SUBSCRIBE"))
+			commands = append(commands, t.command(table, "SUBSCRIBE"))
 		}
 	}
 	for t := range f.topics {
 		if !wanted[t] {
-			commands = append(commands, t.command("UNSUBSCRIBE"))
+			commands = append(commands, t.command(table, "UNSUBSCRIBE"))
 		}
 	}
 	f.topics = wanted

@@ -145,7 +145,8 @@ var subscribeNames = map[command.Verb]string{
 // subscribeAgain renews a subscription without a word to the client, which is closed if that fails.
 func (s *session) subscribeAgain(subscription dedicated.Subscription) {
 	var c command.Call
-	c.Replace(append([][]byte{[]byte(subscribeNames[subscription.Verb])}, subscription.Names...)...)
+	name := s.batch.Table.NameOf(subscribeNames[subscription.Verb])
+	c.Replace(append([][]byte{[]byte(name)}, subscription.Names...)...)
 	c.Spec = s.batch.Table.Lookup(c.Args)
 	c.Rewrite = func(reply []byte) []byte {
 		if resp.IsError(reply) {
@@ -174,7 +175,7 @@ func (s *session) syncFeeds() {
 		return
 	}
 	_, primaries := s.host.Topology.Primaries()
-	if s.Dedicated.SyncFeeds(primaries) || s.awaitsFeeds {
+	if s.Dedicated.SyncFeeds(primaries, s.batch.Table) || s.awaitsFeeds {
 		return
 	}
 	s.awaitsFeeds = true
