@@ -41,6 +41,13 @@ func TestWithoutCommandReadsAreCachedAndTheLogSaysWhatIsMissing(t *testing.T) {
 	assert.Equal(t, 1, strings.Count(s.Proxy.Logs(), "built-in table"))
 }
 
+func TestWithoutPTTLTheLogSaysWhyNothingIsCached(t *testing.T) {
+	t.Parallel()
+	proxy := testkit.StartProxy(t, testkit.StartRedis(t, renaming("PTTL", "")...).Addr)
+	assert.Equal(t, testkit.OK, proxy.Dial().Do("SET", "k", "v"))
+	proxy.WaitForLog("Redis has no PTTL")
+}
+
 func TestWithoutCommandKeysFindTheirNodes(t *testing.T) {
 	t.Parallel()
 	eachShardedWith(t, renaming("COMMAND", "", "GETSET", "SWAP"), func(t *testing.T, s *scene.Sharded) {

@@ -90,10 +90,16 @@ func (c *Commands) adopt(node *backend.Node, login backend.Login, table *command
 	c.trust(table)
 	names := table.Names()
 	reply, err := askAs(node, login, append([]string{"COMMAND", "INFO"}, names...)...)
-	if err == nil {
-		c.table.Store(table.WithNames(names, resp.Elements(reply)))
+	if err != nil {
+		return err
 	}
-	return err
+	infos := resp.Elements(reply)
+	c.table.Store(table.WithNames(names, infos))
+	lacksPTTL := len(infos) == len(names) && !slices.ContainsFunc(infos, func(info []byte) bool { return command.NameIn(info) == "pttl" })
+	if lacksPTTL && c.Logger != nil {
+		c.Logger.Warn("Redis has no PTTL, so nothing is cached; take it out of rename-command", "node", node.Addr)
+	}
+	return nil
 }
 
 // trust needs mu.
