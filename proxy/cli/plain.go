@@ -46,14 +46,22 @@ func (s *setup) excuse(name string, err error) error {
 func (s *setup) completeLogin(env environment) {
 	c := &s.proxy
 	password := strings.TrimRight(env["REDIS_PASSWORD"], "\r\n")
+	user := cmp.Or(value.Clean(env["REDIS_USERNAME"]), value.Clean(env["REDIS_USER"]))
 	switch {
 	case password == "" || password == c.RedisPassword:
 	case s.Embedded:
 		s.warn("REDIS_PASSWORD is not used for the embedded Redis; to give it a password, use --redis-password-file")
+	case c.RedisPassword != "" && slices.ContainsFunc(s.Redis, func(r value.Redis) bool { return r.LoneWord }):
+		s.warn("REDIS_PASSWORD is not used, because the word before the @ in %s is read as the password; "+
+			"if it is a user, write redis://user:@host", s.sources["redis"].name)
 	case c.RedisPassword != "" || s.RedisPasswordFile != "":
 		s.warn("REDIS_PASSWORD is not used, because --redis or --redis-password-file gives the password")
 	default:
-		c.RedisUser = cmp.Or(c.RedisUser, value.Clean(env["REDIS_USERNAME"]), value.Clean(env["REDIS_USER"]))
+		c.RedisUser = cmp.Or(c.RedisUser, user)
 		c.RedisPassword = password
+	}
+	hasPassword := c.RedisPassword != "" || s.RedisPasswordFile != ""
+	if hasPassword && !s.Embedded && c.RedisUser == "" && user != "" && user != "default" {
+		s.warn("REDIS_USERNAME or REDIS_USER is used only with REDIS_PASSWORD; write the user in --redis, as in redis://user:@host")
 	}
 }

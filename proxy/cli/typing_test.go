@@ -153,4 +153,7 @@ func TestTheLoginComesFromWhereOtherProgramsTakeIt(t *testing.T) {
 		assert.Equal(t, want, c.RedisUser+"/"+c.RedisPassword+"/"+c.RedisAddr, line)
 	}
 	assert.Contains(t, mustParse(t, "REDIS_PASSWORD=p --embedded").warnings[0], "REDIS_PASSWORD is not used")
+	for _, line := range []string{"REDIS_PASSWORD=p --redis redis://app@db", "REDIS_USERNAME=app --redis db --redis-password-file f"} {
+		assert.Contains(t, strings.Join(mustParse(t, line).warnings, "\n"), "redis://user:@host", line)
+	}
 }

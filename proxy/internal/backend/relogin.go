@@ -16,7 +16,7 @@ func (n *Node) noteLogin(reply []byte) (refused bool) {
 	}
 	switch before := n.loginRefused.Swap(refused); {
 	case refused && !before:
-		n.opts.Logger.Warn("Redis refuses the proxy's own login; check the user and password in --redis or --redis-password-file",
+		n.opts.Logger.Warn("Redis refuses the proxy's own login; check the user and password in --redis, --redis-password-file or REDIS_PASSWORD",
 			"node", n.Addr, "cause", resp.WithoutEcho(string(resp.Text(reply))))
 	case !refused && before:
 		n.opts.Logger.Info("Redis accepts the proxy's own login again", "node", n.Addr)

@@ -53,7 +53,7 @@ var (
 	errNoNode = refuse(http.StatusServiceUnavailable, "NOT_READY",
 		"no Redis answers; the log has the cause")
 	errLoginRefused = refuse(http.StatusServiceUnavailable, "NOT_READY",
-		"Redis refuses the proxy's own login; check the user and password in --redis or --redis-password-file")
+		"Redis refuses the proxy's own login; check the user and password in --redis, --redis-password-file or REDIS_PASSWORD")
 )
 
 type errorBody struct {
