@@ -132,6 +132,28 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 	}
 }
 
+func TestAPatternOfTheReportCanBePastedIntoASetting(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t)
+	each(s.Client, 5, "GET tile:%[1]d,%[1]d;png")
+	const pattern = `tile:*\,*\;png`
+	require.Contains(t, report(t, s.Client)[pattern]["advice"], "--cache-exclude '"+pattern+"'")
+	s.Client.OK("NEARCACHE", "CONFIG", "SET", "cache-exclude", pattern, "cache-rule", pattern+" ttl=1s")
+	s.Client.Do("GET", "tile:1,1;png")
+	s.Warm(s.Client, "GET", "other")
+	assert.Equal(t, 1, s.Proxy.Stat("uncached_excluded"))
+}
+
+func TestAdviceWarnsOfAPatternThatTakesInOtherRows(t *testing.T) {
+	t.Parallel()
+	c := scene.New(t).Client
+	each(c, 5, "GET user:%d")
+	each(c, 5, "GET user:%d:balance")
+	rows := report(t, c)
+	assert.Contains(t, rows["user:*"]["advice"], "also matches")
+	assert.NotContains(t, rows["user:*:balance"]["advice"], "also matches")
+}
+
 // Such keys are soon not filled, and Redis then no longer reports their changes.
 func TestKeysThatChangeElsewhereBeforeEachReadAreNotBlamedOnTheSize(t *testing.T) {
 	t.Parallel()

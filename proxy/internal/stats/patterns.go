@@ -124,10 +124,13 @@ func (n *patternNode) appendRows(rows []Row, pattern string) []Row {
 		rows = append(rows, row)
 	}
 	for label, child := range n.children {
-		rows = child.appendRows(rows, pattern+label)
+		rows = child.appendRows(rows, pattern+protectSeparators.Replace(label))
 	}
 	return rows
 }
+
+// protectSeparators keeps a pattern one item of a setting's list.
+var protectSeparators = strings.NewReplacer(",", `\,`, ";", `\;`)
 
 // appendFolded appends a part of a key as a glob, with one star from its first id to its last. What could not
 // be typed between quotes is a star too, since the pattern goes into advice that people copy.

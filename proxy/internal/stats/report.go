@@ -5,6 +5,8 @@ import (
 	"math"
 	"slices"
 	"strings"
+
+	"github.com/nearcache/nearcache/proxy/internal/glob"
 )
 
 // Reason is why a read waited for Redis.
@@ -170,6 +172,19 @@ func (u *usage) row(name, pattern string) Row {
 		row.Advice = strings.ReplaceAll(row.Advice, "PATTERN", pattern)
 	}
 	return row
+}
+
+// warnOfOverlaps adds to each advice whose pattern reaches beyond its row, as user:* takes in user:*:balance.
+// It does not name the other rows, which the reader may have no right to see.
+func warnOfOverlaps(rows []Row) []Row {
+	for i := range min(len(rows), MaxHotKeys) {
+		row := &rows[i]
+		takesIn := func(other Row) bool { return other.Name != row.Name && glob.Match(row.Name, []byte(other.Example)) }
+		if strings.Contains(row.Advice, "'"+row.Name) && slices.ContainsFunc(rows, takesIn) {
+			row.Advice += " Take care: that pattern also matches the keys of other rows."
+		}
+	}
+	return rows
 }
 
 func busiestFirst(rows []Row) []Row {

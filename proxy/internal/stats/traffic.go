@@ -150,5 +150,5 @@ func (t *Traffic) Report() (patterns, commands []Row) {
 		}
 	}
 	t.mu.Unlock()
-	return busiestFirst(patterns), busiestFirst(commands)
+	return warnOfOverlaps(busiestFirst(patterns)), busiestFirst(commands)
 }
