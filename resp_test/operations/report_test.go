@@ -104,6 +104,10 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 			read(s)
 			s.Client.OK("NEARCACHE", "FLUSH")
 		}), "dropped", "flush"},
+		"scripts without tracking": {[]string{"--consistency", "ttl"}, thrice(func(s *scene.Scene) {
+			read(s)
+			s.Client.Do("EVAL", "return redis.call('INCR', KEYS[1])", "1", "limit")
+		}), "dropped", "--scripts-declare-keys"},
 		"other arguments": {nil, func(s *scene.Scene) { each(s.Client, 40, "HGET k:1 field%d") }, "arguments", "same way"},
 		"too large": {[]string{"--max-memory", "1MiB"}, func(s *scene.Scene) {
 			s.Direct.OK("SET", "k:0", strings.Repeat("v", 100_000))

@@ -44,7 +44,8 @@ var explanations = [reasons]struct{ name, advice string }{
 		"set --cache-rule 'PATTERN consistency=ttl ttl=1s'."},
 	KeyExpired: {"expired", "They expire between reads. Raise --ttl or their rule's ttl, or the keys' own expiry if that is shorter."},
 	KeyEvicted: {"evicted", "They are read again, but the cache is full. Raise --size or --max-memory; size_curve shows the gain."},
-	KeyDropped: {"dropped", "A flush, a lost connection to Redis, or a script without tracking dropped them. See the log."},
+	KeyDropped: {"dropped", "A flush or a lost connection to Redis dropped them; see the log. With --consistency ttl every script does too. " +
+		"If your scripts write only the keys that they declare, set --scripts-declare-keys."},
 	OtherArguments: {"arguments", "The same key is read with other arguments, or by another user, database or protocol. " +
 		"Each has its own entry, so read it the same way each time."},
 	KeyUnprofitable: {"unprofitable", "Their hits would spare Redis less than tracking them costs. If a value may be a second old, " +
