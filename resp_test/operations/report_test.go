@@ -49,6 +49,7 @@ func TestTheReportCountsByPatternAndByCommand(t *testing.T) {
 		each(c, 20, "GET user:%d:profile")
 	}
 	each(c, 30, "SRANDMEMBER lottery:%d")
+	c.Pipeline("DBSIZE", "RANDOMKEY", "PING")
 
 	for _, protocol := range []string{"2", "3"} {
 		c.Do("HELLO", protocol)
@@ -59,13 +60,15 @@ func TestTheReportCountsByPatternAndByCommand(t *testing.T) {
 			"set":            {"reads": 0, "hits": 0, "writes": 20},
 			"lottery:*":      {"reads": 30, "hits": 0},
 			"srandmember":    {"reads": 30, "hits": 0},
+			"dbsize":         {"reads": 1},
+			"randomkey":      {"reads": 1},
 		} {
 			for field, n := range want {
 				assert.InDelta(t, n, rows[name].Int(t, field), float64(n)/10, "%s of %s", field, name)
 			}
 		}
 		assert.Equal(t, "uncacheable", rows["lottery:*"]["reason"])
-		assert.Len(t, rows, 5)
+		assert.Len(t, rows, 7)
 	}
 }
 

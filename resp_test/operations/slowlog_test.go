@@ -84,6 +84,7 @@ func TestTheSlowLogHoldsNoPasswordAndShowsOnlyTheUsersKeys(t *testing.T) {
 		"ACL SETUSER somebody >hunter2":                "ACL ",
 		"CONFIG SET masterauth hunter2":                "CONFIG ",
 		"MIGRATE " + own + " absent 0 10 AUTH hunter2": "MIGRATE (redacted)",
+		"COMMAND GETKEYS AUTH hunter2":                 "COMMAND ",
 		"hunter2 typed at the prompt":                  "(redacted)",
 	} {
 		s.Client.OK("NEARCACHE", "SLOWLOG", "RESET")

@@ -109,6 +109,9 @@ func (t *Table) Cached(id uint8) *Spec {
 	return nil
 }
 
+// ReadsData reports whether the command reads keys, be they named or not. PING is Pure, but reads none.
+func (s *Spec) ReadsData() bool { return s.readOnly || s.Class == Cacheable }
+
 // Uncached returns the Spec of the same read when it must go to Redis.
 func (s *Spec) Uncached() *Spec {
 	other := *s

@@ -100,6 +100,7 @@ func TestModuleCommandsShareALaneUnlessTheyMayWait(t *testing.T) {
 		assert.Equal(t, want, kind{spec.Class, spec.Effect, spec.Long}, described)
 	}
 	assert.Equal(t, []string{"a", "b"}, keysOf(moduleTable("JSON.MGET readonly"), "JSON.MGET a b $"))
+	assert.True(t, moduleTable("FT.SEARCH readonly").Lookup(split("FT.SEARCH index *")).ReadsData(), "so the report counts it")
 	assert.False(t, moduleTable("VSIM readonly").Lookup(split("VSIM k ELE a")).Replicable)
 	assert.True(t, moduleTable("CMS.QUERY readonly").Lookup(split("CMS.QUERY k a")).Unreported)
 }

@@ -30,7 +30,7 @@ func (s *session) serveSampled(c *command.Call) {
 	s.sampleIn++ // serveCall counts this command again
 	s.keys = spec.Keys(s.keys[:0], c.Args)
 	write := spec.Effect != command.NoEffect && (len(s.keys) > 0 || spec.Script)
-	read := spec.Pure && (len(s.keys) > 0 || spec.Verb == command.Scan || spec.Spread == command.AllConcat)
+	read := spec.ReadsData()
 	if !write && !read {
 		traffic.Name(nil, weight)
 		s.serveCall(c)

@@ -90,7 +90,7 @@ func (s *session) logSlow(took time.Duration) {
 // mayHoldPassword holds for all but the commands about data. A list of those that take a password would
 // miss a module's, and a mistyped AUTH.
 func mayHoldPassword(spec *command.Spec, keys [][]byte) bool {
-	return !spec.Known || spec.Name == "migrate" || len(keys) == 0 && !spec.Pure && !spec.Script
+	return !spec.Known || spec.Name == "migrate" || len(keys) == 0 && !spec.Script && (!spec.Pure || !spec.ReadsData())
 }
 
 // redact keeps only the words that are the name of a known command.
