@@ -123,6 +123,16 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 			each(s.Direct, 40, "SADD k:%d member")
 			read(s)
 		}, "error", "type"},
+		"the wrong type in a transaction": {nil, func(s *scene.Scene) {
+			s.Direct.Do("SADD", "k:0", "member")
+			for range 10 {
+				s.Client.Pipeline("MULTI", "GET k:0", "EXEC")
+			}
+		}, "error", "type"},
+		"too large a union": {[]string{"--max-memory", "1MiB"}, thrice(func(s *scene.Scene) {
+			s.Direct.Do("SADD", "k:0", strings.Repeat("v", 100_000))
+			s.Client.Do("SUNION", "k:0", "k:0")
+		}), "too_large", "--max-memory"},
 		"a watch": {nil, func(s *scene.Scene) {
 			s.Client.OK("WATCH", "k:0")
 			read(s)
@@ -137,6 +147,48 @@ func TestTheReportNamesTheReasonForMissesAndWhatHelps(t *testing.T) {
 			assert.Contains(t, row["advice"], c.advice)
 		})
 	}
+}
+
+func TestAKeyThatIsReadInSeveralWaysGetsTheReasonOfItsFirstMiss(t *testing.T) {
+	t.Parallel()
+	for name, send := range map[string]func(c *testkit.Client, reads []string){
+		"one at a time": func(c *testkit.Client, reads []string) {
+			for _, read := range reads {
+				c.Pipeline(read)
+			}
+		},
+		"pipelined": func(c *testkit.Client, reads []string) { c.Pipeline(reads...) },
+		"in a transaction": func(c *testkit.Client, reads []string) {
+			c.Pipeline(slices.Concat([]string{"MULTI"}, reads, []string{"EXEC"})...)
+		},
+	} {
+		for reason, size := range map[string]string{"written": "1000", "evicted": "5"} {
+			s := scene.New(t, "--size", size)
+			for range 6 {
+				for id := range 20 {
+					key := fmt.Sprint("user:", id)
+					send(s.Client, []string{"HGET " + key + " name", "HGET " + key + " mail", "HGET " + key + " age", "TTL " + key})
+				}
+				if reason == "written" {
+					each(s.Direct, 20, "HINCRBY user:%d age 1")
+					testkit.Eventually(t, "the writes are reported", func() bool { return s.Proxy.Stat("entries") == 0 })
+				}
+			}
+			assert.Equal(t, reason, report(t, s.Client)["user:*"]["reason"], name)
+		}
+	}
+}
+
+func TestAKeyThatMissesBecauseOfAnotherIsNotBlamed(t *testing.T) {
+	t.Parallel()
+	s := scene.New(t)
+	s.Direct.OK("SET", "{k}banner", "sale")
+	for id := range 100 {
+		s.Client.Pipeline("MULTI", "GET {k}banner", fmt.Sprint("GET {k}visitor:", id), "EXEC")
+	}
+	rows := report(t, s.Client)
+	assert.Equal(t, "together", rows["{k}banner"]["reason"])
+	assert.Equal(t, "first_read", rows["{k}visitor:*"]["reason"])
 }
 
 func TestAPatternOfTheReportCanBePastedIntoASetting(t *testing.T) {

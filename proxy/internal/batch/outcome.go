@@ -1,6 +1,9 @@
 package batch
 
 import (
+	"bytes"
+
+	"github.com/nearcache/nearcache/proxy/internal/command"
 	"github.com/nearcache/nearcache/proxy/internal/resp"
 	"github.com/nearcache/nearcache/proxy/internal/stats"
 )
@@ -32,13 +35,31 @@ func (o *Op) Shadowed() bool { return o.shadowed }
 
 // WhyMissed returns the reason that shows in a cacheable read which was no hit.
 func (b *Batch) WhyMissed(o *Op) stats.Reason {
-	switch {
-	case o.Err != nil:
+	if o.Err != nil {
 		return stats.NoTracking
-	case resp.IsError(o.reply):
-		return stats.ReplyIsError
-	case o.skip == stats.NotSkipped && !o.isSnapshot() && !b.shared.Cache.Fits(len(o.reply)):
-		return stats.ReplyTooLarge
+	}
+	for _, reply := range o.repliesToStore() {
+		switch {
+		case resp.IsError(reply):
+			return stats.ReplyIsError
+		case o.skip == stats.NotSkipped && !b.shared.Cache.Fits(len(reply)):
+			return stats.ReplyTooLarge
+		}
 	}
 	return o.skip.Reason()
+}
+
+// repliesToStore takes the op's reply apart if it makes several entries, as that of an MGET or an EXEC does.
+func (o *Op) repliesToStore() [][]byte {
+	reply := o.reply
+	if o.queuedReads > 0 {
+		reply = bytes.TrimPrefix(reply, resp.OK)
+		for bytes.HasPrefix(reply, resp.Queued) {
+			reply = reply[len(resp.Queued):]
+		}
+	}
+	if resp.IsError(reply) || o.queuedReads == 0 && (!o.isSnapshot() || o.Spec.Form != command.PerKey) {
+		return [][]byte{reply}
+	}
+	return resp.Elements(reply)
 }

@@ -2,6 +2,7 @@ package session
 
 import (
 	"bytes"
+	"hash/maphash"
 	"math"
 	"math/rand/v2"
 
@@ -22,6 +23,8 @@ type sample struct {
 	queued    bool // raw is its whole transaction
 	from, to  int  // its ops in the batch
 }
+
+var argumentsSeed = maphash.MakeSeed()
 
 // serveSampled is serveCall for a command that stands for s.sampleWeight.
 func (s *session) serveSampled(c *command.Call) {
@@ -49,6 +52,10 @@ func (s *session) serveSampled(c *command.Call) {
 	}
 	if one.cacheable {
 		s.host.Cache.Sample(one.Key, weight, s.batch.Now())
+		one.KeyCached = s.host.Cache.Find(&cache.Query{Key: one.Key}, s.batch.Now()).Reply
+	}
+	if one.KeyCached && keys == 1 && !kept {
+		one.Arguments = maphash.Bytes(argumentsSeed, c.Tail())
 	}
 
 	s.opsBefore = s.batch.Len()

@@ -156,9 +156,10 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 	switch {
 	case found.Reply:
 		age, loss, how = float64(int64(now.Reads-f.start.Reads)), KeyNew, reread
-	case !held, f.expires == 0: // the first read is still on its way
-	case found.OtherReplies:
-		loss = OtherArguments
+	case !held, found.OtherReplies: // Count explains the latter
+	case f.expires == 0: // the first read is still on its way
+		t.patterns.find(key).alongside += f.weight
+		t.command(command).alongside += f.weight
 	case !f.stored && found.Changing: // Redis does not report a key that was not filled
 		loss = KeyWritten
 	case f.stored && found.Full, !f.stored && t.outlasts(age, found.Room):

@@ -20,6 +20,7 @@ const (
 	KeyEvicted
 	KeyDropped
 	OtherArguments
+	WithOthers // another read of its key has just missed, or another key of its command or transaction does
 	KeyUnprofitable
 
 	KeyExcluded
@@ -46,8 +47,10 @@ var explanations = [reasons]struct{ name, advice string }{
 	KeyEvicted: {"evicted", "They are read again, but the cache is full. Raise --size or --max-memory; size_curve shows the gain."},
 	KeyDropped: {"dropped", "A flush or a lost connection to Redis dropped them; see the log. With --consistency ttl every script does too. " +
 		"If your scripts write only the keys that they declare, set --scripts-declare-keys."},
-	OtherArguments: {"arguments", "The same key is read with other arguments, or by another user, database or protocol. " +
+	OtherArguments: {"arguments", "The same key is read with ever new arguments. " +
 		"Each has its own entry, so read it the same way each time."},
+	WithOthers: {"together", "They miss along with other reads: those of the same key, or of the other keys of their command " +
+		"or transaction. Follow the advice for those, or read these apart."},
 	KeyUnprofitable: {"unprofitable", "Their hits would spare Redis less than tracking them costs. If a value may be a second old, " +
 		"--cache-rule 'PATTERN consistency=ttl ttl=1s' caches them without tracking."},
 	KeyExcluded: {"excluded", "--cache-include, --cache-exclude, --caching off or --size 0 keeps them out."},
@@ -82,6 +85,8 @@ type usage struct {
 	misses [reasons]float64
 	// losses say what became of the entry between two reads of a key, and so explain some of those.
 	losses [KeyUnprofitable + 1]float64
+	// alongside are those of them that came WithOthers.
+	alongside float64
 }
 
 func (u *usage) commands() float64 { return u.reads + u.writes }
@@ -100,7 +105,10 @@ func (u *usage) count(s *Sample) {
 		u.misses[AfterScript] += weight
 	case s.Hit:
 		u.hits += weight
-	case s.Reason <= KeyUnprofitable:
+	case s.Reason == WithOthers:
+		u.misses[KeyNew] += weight
+		u.alongside += weight
+	case s.Reason <= KeyUnprofitable && s.Reason != OtherArguments:
 		u.misses[KeyNew] += weight
 	default:
 		u.misses[s.Reason] += weight
@@ -116,6 +124,7 @@ func (u *usage) addScaled(other *usage, factor float64) {
 	u.hits += factor * other.hits
 	u.writes += factor * other.writes
 	u.bytes += factor * other.bytes
+	u.alongside += factor * other.alongside
 	for i, n := range other.misses {
 		u.misses[i] += factor * n
 	}
@@ -124,17 +133,27 @@ func (u *usage) addScaled(other *usage, factor float64) {
 	}
 }
 
+// mostAlongside is how many further misses one miss may account for. The rest have their cause in another row.
+const mostAlongside = 10
+
 // mainReason returns the reason for the most misses, and how many misses there were in all.
 func (u *usage) mainReason() (main Reason, all float64) {
 	misses, lost := u.misses, 0.0
 	for _, n := range u.losses {
 		lost += n
 	}
-	if lost > 0 {
-		explained := min(lost, misses[KeyNew])
-		misses[KeyNew] -= explained
-		for reason, n := range u.losses {
-			misses[reason] += explained * n / lost
+	explained := min(lost, misses[KeyNew])
+	alongside := min(u.alongside, misses[KeyNew]-explained)
+	// Of the reads that a write has made miss, only the first shows why. The others share in the reasons of those first ones.
+	first, scale := misses[KeyNew]-alongside, 1.0
+	shared := min(alongside, mostAlongside*first)
+	if first > 0 {
+		scale += shared / first
+	}
+	misses[KeyNew], misses[WithOthers] = scale*(first-explained), alongside-shared
+	for reason, n := range u.losses {
+		if n > 0 {
+			misses[reason] += scale * explained * n / lost
 		}
 	}
 	misses[KeyWritten] += misses[BeingWritten]

@@ -37,6 +37,8 @@ type Traffic struct {
 	followed [followSlots]followed
 	follows  uint64 // reads that have been followed
 	reuse    reuse
+	// arguments has, by their hash, those of recent reads that missed although their key had entries.
+	arguments [1024]uint64
 	// evictionAge is that of the present size, as it was some rereads ago.
 	evictionAge float64
 	rereads     int
@@ -51,6 +53,10 @@ type Sample struct {
 	Write   bool
 	Hit     bool
 	Reason  Reason // for a read that is no hit
+	// KeyCached says that its key had an entry before it. Arguments is then a hash of those after
+	// the key, or 0 if it was answered together with other keys.
+	KeyCached bool
+	Arguments uint64
 	// Stored says that a cacheable read found or left an entry. Expires is when that ends, or would have.
 	Stored  bool
 	Expires clock.Time
@@ -89,6 +95,9 @@ func (t *Traffic) Count(s *Sample) {
 		return
 	}
 	defer t.mu.Unlock()
+	if s.KeyCached && !s.Hit && s.Reason <= KeyUnprofitable {
+		s.Reason = t.whyBesideEntries(s.Arguments)
+	}
 	t.command(s.Command).count(s)
 	if s.Key != nil {
 		t.patterns.find(s.Key).count(s)
@@ -96,6 +105,17 @@ func (t *Traffic) Count(s *Sample) {
 	if s.Expires > 0 {
 		t.answered(s)
 	}
+}
+
+// whyBesideEntries tells arguments that are ever new from those that come again, such as a hash's fields.
+// The latter would hit, had their key not lost its entries.
+func (t *Traffic) whyBesideEntries(arguments uint64) Reason {
+	last := &t.arguments[arguments%uint64(len(t.arguments))]
+	if arguments == 0 || *last == arguments {
+		return WithOthers
+	}
+	*last = arguments
+	return OtherArguments
 }
 
 func (t *Traffic) command(name string) *usage {
