@@ -24,8 +24,6 @@ type sample struct {
 	from, to  int  // its ops in the batch
 }
 
-var argumentsSeed = maphash.MakeSeed()
-
 // serveSampled is serveCall for a command that stands for s.sampleWeight.
 func (s *session) serveSampled(c *command.Call) {
 	traffic, spec, weight := s.host.Traffic, c.Spec, s.sampleWeight
@@ -33,8 +31,7 @@ func (s *session) serveSampled(c *command.Call) {
 	s.sampleIn++ // serveCall counts this command again
 	s.keys = spec.Keys(s.keys[:0], c.Args)
 	write := spec.Effect != command.NoEffect && (len(s.keys) > 0 || spec.Script)
-	read := spec.ReadsData()
-	if !write && !read {
+	if !write && !spec.ReadsData() {
 		traffic.Name(nil, weight)
 		s.serveCall(c)
 		return
@@ -50,19 +47,21 @@ func (s *session) serveSampled(c *command.Call) {
 	if len(s.keys) > 0 {
 		one.Key = s.keys[rand.IntN(keys)]
 	}
+	var read uint64
 	if one.cacheable {
+		read = wayOfReading(c)
 		s.host.Cache.Sample(one.Key, weight, s.batch.Now())
 		one.KeyCached = s.host.Cache.Find(&cache.Query{Key: one.Key}, s.batch.Now()).Reply
 	}
 	if one.KeyCached && keys == 1 && !kept {
-		one.Arguments = maphash.Bytes(argumentsSeed, c.Tail())
+		one.Arguments = read
 	}
 
 	s.opsBefore = s.batch.Len()
 	hits, out := s.Tally.Hits, len(s.out)
 	s.serveCall(c)
 	if one.cacheable {
-		traffic.Follow(one.Key, weight*keys, s.moment(), s.batch.Settings.Size)
+		traffic.Follow(one.Key, read, weight*keys, s.moment(), s.batch.Settings.Size)
 	}
 	if kept && s.keeping() && one.cacheable {
 		at := len(s.kept.Commands) - len(c.Raw) + cap(c.Raw) - cap(one.Key) // the kept copy outlasts the round
@@ -177,10 +176,21 @@ func (s *session) moment() stats.Moment {
 	return stats.Moment{Time: s.batch.Now(), Reads: s.host.Traffic.Counters.Reads() + s.Tally.Reads}
 }
 
+var readSeed = maphash.MakeSeed()
+
+// wayOfReading returns a hash that tells a cacheable read from those of its key that have other entries.
+func wayOfReading(c *command.Call) uint64 {
+	id, tail := c.Spec.CacheID, c.Tail()
+	if c.Spec.Form == command.PerKey {
+		id, tail = command.GetID, nil
+	}
+	return maphash.Bytes(readSeed, tail) + uint64(id)
+}
+
 // reread says what a read finds, if its key is awaited.
 func (s *session) reread(c *command.Call, q *cache.Query) {
 	if !s.Checks && s.host.Traffic.Awaits(q.Key) {
-		s.host.Traffic.Reread(c.Spec.Name, q.Key, s.host.Cache.Find(q, s.batch.Now()), s.moment())
+		s.host.Traffic.Reread(c.Spec.Name, q.Key, wayOfReading(c), s.host.Cache.Find(q, s.batch.Now()), s.moment())
 	}
 }
 

@@ -54,37 +54,63 @@ type SizePoint struct {
 	HitRatio float64 `json:"hitRatio"`
 }
 
+// lives has two histograms, since a key may be read in several ways at once, as a hash is by its fields. Each of
+// those reads gains from the room that the key takes only once.
+type lives struct {
+	keys  reuse // up to the key's next read of any kind, which gives T
+	reads reuse // past the other reads that follow at once, which gives the hits
+}
+
 // curve returns the points from a quarter to eight times size.
-func (r *reuse) curve(size int) []SizePoint {
+func (l *lives) curve(size int) []SizePoint {
 	var points []SizePoint
 	for _, quarters := range []int{1, 2, 4, 8, 16, 32} {
 		if keys := size * quarters / 4; keys > 0 {
-			ratio, _ := r.hitRatio(float64(keys))
-			points = append(points, SizePoint{Size: keys, HitRatio: ratio})
+			points = append(points, SizePoint{Size: keys, HitRatio: l.reads.hitRatio(l.keys.evictsAt(float64(keys)))})
 		}
 	}
 	return points
 }
 
-// hitRatio follows the reads from age to age, as Kaplan and Meier do: one that was lost from sight counts
-// for as long as it was seen. For a size that the traffic has yet to fill, the result is a lower bound.
-// It also returns T, the age at which a cache of that size evicts.
-func (r *reuse) hitRatio(size float64) (ratio, evictionAge float64) {
+// step is what becomes of the reads in one bucket, as shares of all reads.
+type step struct{ waiting, gained, lost float64 }
+
+// steps follows the reads from age to age, as Kaplan and Meier do: one that was lost from sight counts
+// for as long as it was seen. It ends where the samples do.
+func (r *reuse) steps(yield func(bucket int, s step) bool) {
 	var weight, samples [ageBuckets + 1]float64 // of those that reached each bucket
 	for i := ageBuckets - 1; i >= 0; i-- {
 		weight[i] = weight[i+1] + r[i].weights[reread] + r[i].weights[spoiled] + r[i].weights[unseen]
 		samples[i] = samples[i+1] + r[i].samples
 	}
-	waiting, held, hits := 1.0, 0.0, 0.0
-	i := 0
-	for ; samples[i] >= fewestSamples && weight[i] > 0; i++ {
+	waiting := 1.0
+	for i := 0; samples[i] >= fewestSamples && weight[i] > 0; i++ {
 		seen := weight[i] - r[i].weights[unseen]/2
-		gained, lost := waiting*r[i].weights[reread]/seen, waiting*r[i].weights[spoiled]/seen
-		room := (waiting - (gained+lost)/2) * (bucketStart(i+1) - bucketStart(i))
-		if held+room > size {
-			return hits + gained*(size-held)/room, bucketStart(i)
+		s := step{waiting, waiting * r[i].weights[reread] / seen, waiting * r[i].weights[spoiled] / seen}
+		if !yield(i, s) {
+			return
 		}
-		waiting, held, hits = waiting-gained-lost, held+room, hits+gained
+		waiting -= s.gained + s.lost
 	}
-	return hits, bucketStart(i)
+}
+
+// evictsAt returns T for a cache of that size, in buckets. For a size that the traffic has yet to fill, it is a lower bound.
+func (r *reuse) evictsAt(size float64) (buckets float64) {
+	for i, s := range r.steps {
+		room := (s.waiting - (s.gained+s.lost)/2) * (bucketStart(i+1) - bucketStart(i))
+		if room > size {
+			return buckets + size/room
+		}
+		size -= room
+		buckets++
+	}
+	return buckets
+}
+
+// hitRatio returns the share of the reads that come again before T.
+func (r *reuse) hitRatio(buckets float64) (hits float64) {
+	for i, s := range r.steps {
+		hits += s.gained * min(max(buckets-float64(i), 0), 1)
+	}
+	return hits
 }

@@ -28,15 +28,17 @@ type Moment struct {
 	Reads uint64
 }
 
-// followed is a read whose key has not been read since.
+// followed is a read that has not come again.
 type followed struct {
 	start     Moment
+	read      uint64     // a hash of its command and other arguments
 	number    uint64     // how many were followed before it
 	weight    float64    // 0 if the place is free
 	expires   clock.Time // of the entry that it found or left; 0 until it is answered
 	changedAt uint64     // the count of reads at the key's first change, or 0
 	stored    bool       // it found or left an entry
 	futile    bool       // it could have left none at any size
+	passed    bool       // the key has since been read in another way
 }
 
 // end returns for how many reads a large enough cache would have held the key, and whether it still would.
@@ -54,7 +56,7 @@ func (f *followed) end(now Moment) (age float64, loss Reason, held bool) {
 }
 
 // abandon records a read that is followed no further.
-func (f *followed) abandon(r *reuse, now Moment) {
+func (f *followed) abandon(l *lives, now Moment) {
 	if f.weight == 0 {
 		return
 	}
@@ -63,7 +65,14 @@ func (f *followed) abandon(r *reuse, now Moment) {
 	if held {
 		how = unseen
 	}
-	r.add(age, how, f.weight)
+	f.record(l, age, how)
+}
+
+func (f *followed) record(l *lives, age float64, how outcome) {
+	if !f.passed {
+		l.keys.add(age, how, f.weight)
+	}
+	l.reads.add(age, how, f.weight)
 }
 
 var seed = maphash.MakeSeed()
@@ -81,7 +90,7 @@ func (t *Traffic) Awaits(key []byte) bool {
 
 // Follow may begin to follow a sampled read, which stands for weight reads, in a cache of so many keys.
 // Count must then be given its Sample.
-func (t *Traffic) Follow(key []byte, weight int, now Moment, size int) {
+func (t *Traffic) Follow(key []byte, read uint64, weight int, now Moment, size int) {
 	// Each read that is followed pushes another out, and some must last until a cache of eight times the size evicts.
 	gap := max(min(float64(now.Reads)/followSlots, float64(size)/64), float64(weight))
 	if rand.Float64()*gap >= float64(weight) || !t.mu.TryLock() {
@@ -89,8 +98,8 @@ func (t *Traffic) Follow(key []byte, weight int, now Moment, size int) {
 	}
 	defer t.mu.Unlock()
 	slot, tag := locate(key)
-	t.followed[slot].abandon(&t.reuse, now)
-	t.followed[slot] = followed{start: now, number: t.follows, weight: gap}
+	t.followed[slot].abandon(&t.lives, now)
+	t.followed[slot] = followed{start: now, read: read, number: t.follows, weight: gap}
 	t.follows++
 	t.tags[slot].Store(tag)
 }
@@ -131,14 +140,14 @@ type Found struct {
 func (t *Traffic) outlasts(age float64, room int) bool {
 	const rereadsPerEstimate = 128
 	if t.rereads%rereadsPerEstimate == 0 {
-		_, t.evictionAge = t.reuse.hitRatio(float64(room))
+		t.evictionAge = bucketStart(int(t.lives.keys.evictsAt(float64(room))))
 	}
 	t.rereads++
 	return age >= max(t.evictionAge, float64(room))
 }
 
 // Reread records a read for which Awaits holds.
-func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
+func (t *Traffic) Reread(command string, key []byte, read uint64, found Found, now Moment) {
 	if !t.mu.TryLock() {
 		return
 	}
@@ -148,18 +157,27 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 		return
 	}
 	f := t.followed[slot]
+	age, loss, held := f.end(now)
+	if held && !f.passed && f.expires == 0 && !found.Reply && !found.OtherReplies { // the first read is still on its way
+		t.patterns.find(key).alongside += f.weight
+		t.command(command).alongside += f.weight
+	}
+	// Another read of the key, so soon that no size on the curve has evicted it, says nothing of whether this one will hit.
+	if held && read != f.read && age < float64(found.Room)/4 {
+		if !f.passed {
+			t.lives.keys.add(age, reread, f.weight)
+		}
+		t.followed[slot].passed = true
+		return
+	}
 	t.followed[slot] = followed{}
 	t.tags[slot].Store(0)
 
-	age, loss, held := f.end(now)
 	how := spoiled
 	switch {
 	case found.Reply:
 		age, loss, how = float64(int64(now.Reads-f.start.Reads)), KeyNew, reread
-	case !held, found.OtherReplies: // Count explains the latter
-	case f.expires == 0: // the first read is still on its way
-		t.patterns.find(key).alongside += f.weight
-		t.command(command).alongside += f.weight
+	case !held, f.expires == 0, found.OtherReplies: // Count explains the last
 	case !f.stored && found.Changing: // Redis does not report a key that was not filled
 		loss = KeyWritten
 	case f.stored && found.Full, !f.stored && t.outlasts(age, found.Room):
@@ -171,8 +189,8 @@ func (t *Traffic) Reread(command string, key []byte, found Found, now Moment) {
 	default:
 		loss, how = KeyUnprofitable, reread // the room that it left has gone to another key, which hits in its place
 	}
-	t.reuse.add(age, how, f.weight)
-	if loss != KeyNew {
+	f.record(&t.lives, age, how)
+	if loss != KeyNew && !f.passed {
 		weight := f.weight * t.pushedOut(&f)
 		t.patterns.find(key).losses[loss] += weight
 		t.command(command).losses[loss] += weight
@@ -189,7 +207,7 @@ func (t *Traffic) pushedOut(f *followed) float64 {
 // SizeCurve returns the hit ratio to expect from a quarter to eight times size.
 func (t *Traffic) SizeCurve(size int, now Moment) []SizePoint {
 	t.mu.Lock()
-	all := t.reuse
+	all := t.lives
 	for i := range t.followed {
 		t.followed[i].abandon(&all, now)
 	}

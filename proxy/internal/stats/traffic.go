@@ -36,7 +36,7 @@ type Traffic struct {
 	commands map[string]*usage // only those that Redis lists
 	followed [followSlots]followed
 	follows  uint64 // reads that have been followed
-	reuse    reuse
+	lives    lives
 	// arguments has, by their hash, those of recent reads that missed although their key had entries.
 	arguments [1024]uint64
 	// evictionAge is that of the present size, as it was some rereads ago.
@@ -53,8 +53,8 @@ type Sample struct {
 	Write   bool
 	Hit     bool
 	Reason  Reason // for a read that is no hit
-	// KeyCached says that its key had an entry before it. Arguments is then a hash of those after
-	// the key, or 0 if it was answered together with other keys.
+	// KeyCached says that its key had an entry before it. Arguments is then a hash of its
+	// command and other arguments, or 0 if it was answered together with other keys.
 	KeyCached bool
 	Arguments uint64
 	// Stored says that a cacheable read found or left an entry. Expires is when that ends, or would have.
@@ -147,7 +147,8 @@ func (t *Traffic) Tick() {
 	for _, u := range t.commands {
 		u.halve()
 	}
-	t.reuse.halve()
+	t.lives.keys.halve()
+	t.lives.reads.halve()
 	for i := range t.followed {
 		t.followed[i].weight /= 2
 	}

@@ -178,11 +178,13 @@ func TestTheSizeCurveIsCloseToThatOfAnExactLRU(t *testing.T) {
 	for name, c := range map[string]struct {
 		key    func(i int) int
 		writes float64
+		fields uint64 // that are read besides the first
 	}{
 		"uniform":        {key: func(int) int { return random.IntN(2000) }},
 		"zipf":           {key: func(int) int { return int(flat.Uint64()) }},
 		"one hot key":    {key: func(int) int { return int(steep.Uint64()) }},
 		"with writes":    {key: func(int) int { return int(flat.Uint64()) }, writes: 0.2},
+		"four fields":    {key: func(int) int { return int(flat.Uint64()) }, fields: 3},
 		"a loop":         {key: func(i int) int { return i % 1200 }},
 		"a moving crowd": {key: func(i int) int { return i/10 + random.IntN(600) }},
 	} {
@@ -203,9 +205,9 @@ func TestTheSizeCurveIsCloseToThatOfAnExactLRU(t *testing.T) {
 						cache.remove(key)
 					}
 				}
-				readAll(s, caches, c.key(i))
+				readAll(s, caches, c.key(i), 1+c.fields)
 			}
-			curve := s.SizeCurve(size, Moment{Time: 1, Reads: reads})
+			curve := s.SizeCurve(size, Moment{Time: 1, Reads: s.Counters.Reads()})
 			require.Len(t, curve, len(caches))
 			for i, point := range curve {
 				assert.Equal(t, caches[i].size, point.Size)
@@ -222,9 +224,9 @@ func TestMissesLongAfterTheLastReadAreBlamedOnTheSize(t *testing.T) {
 		for i := range rounds * keys {
 			key, now := fmt.Append(nil, "k:", i%keys), Moment{Time: 1, Reads: uint64(i)}
 			if traffic.Awaits(key) {
-				traffic.Reread("get", key, Found{Full: true}, now)
+				traffic.Reread("get", key, 0, Found{Full: true}, now)
 			}
-			traffic.Follow(key, 1, now, size)
+			traffic.Follow(key, 0, 1, now, size)
 			traffic.Count(&Sample{Command: "get", Key: key, Weight: 1, Stored: true, Expires: 1 << 62})
 		}
 		rows, _ := traffic.Report()
@@ -232,23 +234,26 @@ func TestMissesLongAfterTheLastReadAreBlamedOnTheSize(t *testing.T) {
 	}
 }
 
-// readAll reads a key from caches of all sizes, of which the third stands for the proxy's.
-func readAll(s *sampler, caches []*exactLRU, key int) {
+// readAll reads the fields of a key from caches of all sizes, of which the third stands for the proxy's.
+func readAll(s *sampler, caches []*exactLRU, key int, fields uint64) {
 	const never = 1 << 62
-	found := Found{Full: true}
+	found := Found{Full: true, Room: caches[2].size}
 	for i, cache := range caches {
 		if cache.read(key) && i == 2 {
 			found.Reply = true
 		}
 	}
-	s.Counters.Take(0, &Tally{Reads: 1, Forwarded: 1})
-	name, now := strconv.AppendInt(nil, int64(key), 10), Moment{Time: 1, Reads: s.Counters.Reads()}
-	if s.Awaits(name) {
-		s.Reread("get", name, found, now)
-	}
-	if weight := s.take(name); weight > 0 {
-		s.Follow(name, weight, now, caches[2].size)
-		s.Count(&Sample{Command: "get", Key: name, Weight: weight, Hit: found.Reply, Stored: true, Expires: never})
+	for field := range fields {
+		s.Counters.Take(0, &Tally{Reads: 1, Forwarded: 1})
+		name, now := strconv.AppendInt(nil, int64(key), 10), Moment{Time: 1, Reads: s.Counters.Reads()}
+		if s.Awaits(name) {
+			s.Reread("get", name, field, found, now)
+		}
+		if weight := s.take(name); weight > 0 {
+			s.Follow(name, field, weight, now, caches[2].size)
+			s.Count(&Sample{Command: "get", Key: name, Weight: weight, Hit: found.Reply, Stored: true, Expires: never})
+		}
+		found.OtherReplies = !found.Reply
 	}
 }
 
