@@ -164,6 +164,7 @@ func TestAKeyThatIsReadInSeveralWaysGetsTheReasonOfItsFirstMiss(t *testing.T) {
 	} {
 		for reason, size := range map[string]string{"written": "1000", "evicted": "5"} {
 			s := scene.New(t, "--size", size)
+			each(s.Direct, 20, "HSET user:%d age 0") // a Cluster keeps absent keys only briefly
 			for range 6 {
 				for id := range 20 {
 					key := fmt.Sprint("user:", id)
