@@ -159,6 +159,45 @@ func TestNoHitIsOlderThanAnythingThatTheProxyHasShown(t *testing.T) {
 	}
 }
 
+// Whoever has read the new k and then the old flag puts the write of k before that of the flag, even while its reply is on its way.
+func TestNoHitIsOlderThanAWriteThatFollowsAReadOfTheNewValue(t *testing.T) {
+	t.Parallel()
+	for name, c := range map[string]struct{ writers, others, last string }{
+		"the writer's pipeline": {writers: "GET {k}flag\r\n"},
+		"another's pipeline":    {others: "STRLEN k\r\nSTRLEN {k}flag\r\n", last: "STRLEN"},
+		"an MGET":               {others: "MGET k {k}flag\r\n", last: "MGET"},
+		"a transaction":         {others: "MULTI\r\nDUMP k\r\nDUMP {k}flag\r\nEXEC\r\n", last: "EXEC"},
+		"a script":              {others: "EVAL_RO \"return redis.call('MGET', 'k', '{k}flag')\" 0\r\n", last: "EVAL_RO"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			needsRefills(t)
+			s := scene.New(t)
+			other := s.DialWith("HELLO", "3") // it has no entries
+			heat(t, s.Client, "SET k old", "GET k")
+			_, gate := holdOrderedWrite(s, c.writers)
+			if c.others != "" {
+				s.Relay.Hold(testkit.FromRedis, testkit.Sent(c.last))
+				other.Write(c.others)
+				testkit.Eventually(t, "Redis has run the reads", func() bool { return s.Redis.Calls(strings.ToLower(c.last)) > 0 })
+			}
+			s.Client.OK("SET", "{k}flag", "new")
+
+			s.Client.Send("GET", "k")
+			assert.Equal(t, testkit.Bulk("new"), scene.ReadDespite(gate, s.Client))
+		})
+	}
+}
+
+func TestAWriteToAKeyThatNobodyIsReadingLeavesTheOldEntryServing(t *testing.T) {
+	t.Parallel()
+	s := hotScene(t)
+	s.Client.Pipeline("GET {k}flag", "GET {k}cold", "DBSIZE")
+	holdOrderedWrite(s, "GET {k}other\r\n")
+	s.Client.Pipeline("SET {k}flag new", "STRLEN {k}flag")
+	assert.True(t, s.Hits("GET", "k"))
+}
+
 func TestAWriteFromElsewhereIsNeverTakenForOurOwn(t *testing.T) {
 	t.Parallel()
 	t.Run("while ours is on its way", func(t *testing.T) {

@@ -220,6 +220,7 @@ func (b *Batch) submit() {
 	if b.blocking {
 		b.beginWait()
 	}
+	b.beginReads()
 	waiting := 0
 	for _, r := range requests {
 		r.away = r.Count > 0

@@ -105,7 +105,7 @@ func (b *Batch) resolveOne(o *Op, first bool, planned clock.Time) bool {
 		// Nothing ran before the first op, so the fill serves it even if it has been outdated since.
 		reply, ok := b.shared.Cache.Await(fill, planned, planned-(b.now-b.sinceFor(o.query.Key)))
 		if ok && first {
-			b.exposeFor(o)
+			b.exposeFor(o, nil) // the fill may have taken any lane
 			o.state, o.hit = done, reply
 			return true
 		}

@@ -183,34 +183,67 @@ func (b *Batch) countOrderedRead(o *Op) {
 	o.turn = 0
 }
 
-// expose comes before anyone is shown what the ops from this one on have got from Redis: see cache/refill.go.
-func (b *Batch) expose(from int) {
-	if !b.shared.Cache.Unsettled(b.order.sources) {
-		return
-	}
-	for i := from; i < len(b.ops); i++ {
-		if o := &b.ops[i]; o.request != nil && b.exposeFor(o) {
+// beginReads counts the reads that are about to be sent and the hits between them, unless there is just one: see
+// writes/reads.go. While no key is hot, one count stands for all of them.
+func (b *Batch) beginReads() {
+	keeper, byKey := b.shared.Writes, b.blocking || b.shared.Cache.AnyHot()
+	for i := range b.ops {
+		switch o := &b.ops[i]; {
+		case o.state != sent && !o.pinned:
+		case b.mayShowAnyKey(o) && !b.blocking:
+			keeper.BeginAnyRead(&b.pending)
 			return
+		case o.Spec.Effect != command.NoEffect, len(b.ops) == 1 && o.Spec.OneKey():
+		case !byKey:
+			keeper.BeginAnyRead(&b.pending)
+			return
+		default:
+			b.everyKey(o, func(key []byte) bool {
+				keeper.BeginRead(&b.pending, key)
+				return true
+			})
 		}
 	}
 }
 
-func (b *Batch) exposeFor(o *Op) (exposed bool) {
+// expose comes before anyone is shown what the ops from this one on have got from Redis: see cache/refill.go.
+func (b *Batch) expose(from int) {
+	if b.shared.Cache.Unsettled(b.order.sources) {
+		for i := from; i < len(b.ops); i++ {
+			if o := &b.ops[i]; o.request != nil && b.exposeFor(o, b.order.sources) {
+				break
+			}
+		}
+	}
+	b.shared.Writes.EndReads(&b.pending)
+}
+
+// exposeFor spares the writes on the given lanes, with which o's reply is in order.
+func (b *Batch) exposeFor(o *Op, lanes []*cache.Source) (exposed bool) {
 	exposed = b.shared.Cache.AnyUnsettled() && b.mayShowOthersWrites(o)
 	if exposed {
-		b.shared.Cache.Expose(b.order.sources)
+		b.shared.Cache.Expose(lanes)
 	}
 	return exposed
 }
 
-// mayShowOthersWrites reports whether o's reply could tell of a write that another client has under way.
-// Any such write counts, since it may follow an ordered one in its pipeline, or copy from its key.
+// mayShowOthersWrites reports whether o's reply could tell of a write that another client has under way. Any such
+// write counts, since it may follow an ordered one in its pipeline, or copy from its key. If o writes, so does a read.
 func (b *Batch) mayShowOthersWrites(o *Op) bool {
-	if !o.Spec.KeepsToItsKeys() || o.tx != nil && b.dedicated {
-		return true
-	}
+	keeper := b.shared.Writes
+	return b.mayShowAnyKey(o) || !b.everyKey(o, func(key []byte) bool {
+		return keeper.Undisturbed(&b.pending, key) && (o.Spec.Pure || keeper.Unread(&b.pending, key))
+	})
+}
+
+func (b *Batch) mayShowAnyKey(o *Op) bool {
+	return !o.Spec.KeepsToItsKeys() || o.tx != nil && b.dedicated
+}
+
+// everyKey reports whether test holds for all keys that o names.
+func (b *Batch) everyKey(o *Op, test func(key []byte) bool) bool {
 	if o.Spec.OneKey() && o.query.Key != nil {
-		return !b.shared.Writes.Undisturbed(&b.pending, o.query.Key)
+		return test(o.query.Key)
 	}
-	return slices.ContainsFunc(b.Table.KeysIn(o.raw), func(key []byte) bool { return !b.shared.Writes.Undisturbed(&b.pending, key) })
+	return !slices.ContainsFunc(b.Table.KeysIn(o.raw), func(key []byte) bool { return !test(key) })
 }

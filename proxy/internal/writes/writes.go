@@ -28,6 +28,7 @@ type Keeper struct {
 
 	wide        atomic.Int32 // clients whose writes under way may change keys that they do not name
 	pausedUntil atomic.Int64 // when a CLIENT PAUSE that passed through here ends, or 0
+	reads       readKeys
 }
 
 // Pending is one client's writes under way. The zero value has none.
@@ -40,6 +41,10 @@ type Pending struct {
 	nodes []*backend.Node
 
 	unreplicated replica.Writes
+
+	// The reads that are under way: see reads.go.
+	reads    []uint16
+	readsAny bool
 }
 
 // keptWrites is the most room for keys that a Pending keeps from one use to the next.
@@ -106,7 +111,8 @@ func (k *Keeper) Settle(p *Pending) {
 	if cap(p.Writes) > keptWrites {
 		p.Writes = nil
 	}
-	*p = Pending{Writes: p.Writes[:0], unreplicated: p.unreplicated}
+	k.EndReads(p)
+	*p = Pending{Writes: p.Writes[:0], unreplicated: p.unreplicated, reads: p.reads}
 }
 
 // Paused reports whether writes are expected to wait in Redis.
