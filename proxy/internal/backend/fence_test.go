@@ -59,7 +59,7 @@ func broadcastAPrefix(t *testing.T, link *tracker) {
 	for range 100 {
 		link.prefixes.Wish([]byte("user:1"))
 	}
-	link.prefixes.Review(clock.Now(), 0, 0)
+	link.prefixes.Review(clock.Now(), 0, 0, 0)
 	link.prefixes.Confirm(clock.Now(), true)
 	require.NotZero(t, link.prefixes.Len())
 }

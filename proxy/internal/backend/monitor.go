@@ -148,7 +148,8 @@ func (m *trackingMonitor) reviewPrefixes() {
 	}
 	var change tracking.Change
 	if m.node.opts.Cache.Settings().Caches() && m.hearsOfAllKeys() {
-		change = prefixes.Review(clock.Now(), m.node.opts.Cache.HitWorth(), m.writesPerReview)
+		worth, fullWorth := m.node.opts.Cache.HitWorth()
+		change = prefixes.Review(clock.Now(), worth, fullWorth, m.writesPerReview)
 	} else {
 		change = prefixes.Abandon()
 	}

@@ -102,5 +102,5 @@ func (c *Cache) Review(counters *stats.Counters) {
 // Charge records CPU time that caching has cost Redis, apart from fills. Fewer misses fill for it.
 func (c *Cache) Charge(cost time.Duration) { c.judge().Charge(cost) }
 
-// HitWorth returns the CPU time that a hit spares Redis, on average.
-func (c *Cache) HitWorth() time.Duration { return c.judge().Worth() }
+// HitWorth returns the CPU time that a hit spares Redis, on average: now, and if all reads hit.
+func (c *Cache) HitWorth() (now, full time.Duration) { return c.judge().Worth(), c.judge().FullWorth() }

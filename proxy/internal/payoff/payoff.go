@@ -78,6 +78,7 @@ type Judge struct {
 	random  func() uint32
 
 	worth     atomic.Int64 // of a hit with a small reply
+	fullWorth atomic.Int64 // the same, if all other reads hit too
 	replyCost atomic.Int64 // what a reply adds to that, on average
 	reviewed  Traffic
 }
@@ -102,6 +103,7 @@ func NewJudge(size int) *Judge {
 	j.reserve.init(0, whole+whole/2, whole+whole/2)
 	j.recency.init(size)
 	j.worth.Store(int64(commandCost + roundCost))
+	j.fullWorth.Store(int64(commandCost + roundCost))
 	return j
 }
 
@@ -215,6 +217,14 @@ func (j *Judge) Worth() time.Duration {
 	return time.Duration(j.worth.Load() + j.replyCost.Load())
 }
 
+// FullWorth returns what Worth would be if all reads hit. In pipelines that is more.
+func (j *Judge) FullWorth() time.Duration {
+	if j == nil {
+		return commandCost + roundCost
+	}
+	return time.Duration(j.fullWorth.Load() + j.replyCost.Load())
+}
+
 // Traffic is the proxy's counts since its start.
 type Traffic struct {
 	Hits, Forwarded uint64
@@ -236,7 +246,9 @@ func (j *Judge) Review(total Traffic) {
 	hits, forwarded, rounds := total.Hits-j.reviewed.Hits, total.Forwarded-j.reviewed.Forwarded, total.Rounds-j.reviewed.Rounds
 	j.reviewed = total
 	if commands := float64(hits + forwarded); commands > 0 && rounds > 0 {
-		j.worth.Store(int64(worthOfHit(float64(hits)/commands, max(1, commands/float64(rounds)))))
+		pipeline := max(1, commands/float64(rounds))
+		j.worth.Store(int64(worthOfHit(float64(hits)/commands, pipeline)))
+		j.fullWorth.Store(int64(worthOfHit(1, pipeline)))
 	}
 	// A quarter of the saving is kept back, for errors in the costs above. The share of the forwarded
 	// commands pays for the probes. Paying at each hit instead lets more fills through than the benchmark "cost-flat" allows.

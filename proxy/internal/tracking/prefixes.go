@@ -27,6 +27,7 @@ const (
 	maxWishes      = 256
 	idleLife       = time.Minute
 	// warmUp is how long the fills under a new prefix stand in for its hits, against the cost of other keys' writes.
+	// Meanwhile both have their full worth. A hit in a pipeline is worth little until the others hit too, and they never would.
 	warmUp = 10 * time.Second
 )
 
@@ -122,12 +123,12 @@ type Change struct {
 }
 
 // Review gives up the prefixes that do not pay and chooses new ones. worth is what a hit spares
-// Redis, and writes the number of writes that it has run since the last review. After a Restart
-// nothing is covered, and what is added is not covered, until Confirm.
-func (p *Prefixes) Review(now, worth time.Duration, writes int64) Change {
+// Redis, and fullWorth what it would if all reads hit. writes is the number that Redis has run since the last
+// review. After a Restart nothing is covered, and what is added is not covered, until Confirm.
+func (p *Prefixes) Review(now, worth, fullWorth time.Duration, writes int64) Change {
 	p.bans.noteWrites(now, writes)
 	before := p.list()
-	p.planned = p.keepers(now, worth, writes)
+	p.planned = p.keepers(now, worth, fullWorth, writes)
 	if now >= p.bans.nextTrial {
 		p.grantWishes(now)
 	}
@@ -173,11 +174,11 @@ func (p *Prefixes) Confirm(now time.Duration, accepted bool) {
 
 // keepers settles the accounts of the prefixes, and returns those that stay. To give one up drops the
 // entries under all, so small losses are borne while the others gain much more.
-func (p *Prefixes) keepers(now, worth time.Duration, writes int64) []*prefix {
+func (p *Prefixes) keepers(now, worth, fullWorth time.Duration, writes int64) []*prefix {
 	list := slices.Clone(p.list())
 	var gains, losses time.Duration
 	for _, old := range list {
-		old.settle(now, worth, writes)
+		old.settle(now, worth, fullWorth, writes)
 		gains += max(old.gain, 0)
 		losses -= min(old.gain, 0)
 	}
@@ -192,16 +193,16 @@ func (p *Prefixes) keepers(now, worth time.Duration, writes int64) []*prefix {
 	return slices.DeleteFunc(list, func(old *prefix) bool { return now-old.lastHit >= idleLife })
 }
 
-func (p *prefix) settle(now, worth time.Duration, writes int64) {
+func (p *prefix) settle(now, worth, fullWorth time.Duration, writes int64) {
 	hits, fills := p.hits.Swap(0), p.fills.Swap(0)
 	if hits > 0 {
 		p.lastHit = now
 	}
 	// The other half of a hit's worth is left to pay for fills.
-	worth /= 2
+	worth, fullWorth = worth/2, fullWorth/2
 	walk := time.Duration(writes) * walkCost
 	if now-p.added < warmUp {
-		walk = max(0, walk-time.Duration(fills)*worth)
+		walk = max(0, walk-time.Duration(hits+fills)*fullWorth+time.Duration(hits)*worth)
 	}
 	p.gain = p.gain*3/4 + time.Duration(hits)*worth - time.Duration(p.costs.Swap(0)) - walk
 }

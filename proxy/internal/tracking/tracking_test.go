@@ -72,7 +72,7 @@ func TestAPrefixCoversOnlyOnceConfirmedAndOnlyWhileItPays(t *testing.T) {
 	review := func() Change {
 		now += ReviewInterval
 		p.Wish(key)
-		return p.Review(now, time.Microsecond, 0)
+		return p.Review(now, time.Microsecond, time.Microsecond, 0)
 	}
 	require.Equal(t, Change{Add: []string{"user:"}}, review())
 	assert.False(t, p.Covers(key))

@@ -2,6 +2,7 @@ package tracking
 
 import (
 	"fmt"
+	"math"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -17,18 +18,20 @@ type model struct {
 	cached   map[string]bool
 	now      time.Duration
 	restarts int
+	pipeline float64
 }
 
 type names func(*rand.Rand) string
 
 func newModel() *model {
-	return &model{random: rand.New(rand.NewPCG(1, 2)), cached: map[string]bool{}, now: time.Hour}
+	return &model{random: rand.New(rand.NewPCG(1, 2)), cached: map[string]bool{}, now: time.Hour, pipeline: 1}
 }
 
 // run makes so many reads and writes for each review, and returns the share of reads that hit.
 func (m *model) run(seconds, reads int, read names, writes int, written names) float64 {
 	hits, reviews := 0, seconds*int(time.Second/ReviewInterval)
 	for range reviews {
+		before := hits
 		for range reads {
 			switch key := read(m.random); {
 			case m.cached[key]:
@@ -46,7 +49,9 @@ func (m *model) run(seconds, reads int, read names, writes int, written names) f
 			delete(m.cached, key)
 		}
 		m.now += ReviewInterval
-		if m.prefixes.Review(m.now, 6*time.Microsecond, int64(writes)).Restart {
+		fullWorth := 6 * float64(time.Microsecond) / m.pipeline
+		worth := fullWorth * math.Pow(max(0.5, float64(hits-before)/float64(reads)), m.pipeline-1)
+		if m.prefixes.Review(m.now, time.Duration(worth), time.Duration(fullWorth), int64(writes)).Restart {
 			m.restarts++
 			clear(m.cached)
 		}
@@ -91,6 +96,13 @@ func TestManyKindsOfNamesHitWhileOtherKeysAreWritten(t *testing.T) {
 		assert.LessOrEqual(t, m.restarts-before, 3, name)
 		assert.LessOrEqual(t, m.prefixes.Len(), maxPrefixes, name)
 	}
+}
+
+func TestManyKindsOfNamesHitInPipelinesThoughTheFirstHitsAreWorthLittle(t *testing.T) {
+	m, read, written := newModel(), numbered(namespaces...), numbered("rate:%d")
+	m.pipeline = 4
+	m.run(8, 1000, read, 250, written)
+	assert.Greater(t, m.run(20, 1000, read, 250, written), 0.99)
 }
 
 func TestAPrefixIsBackSoonAfterTheWritesThatBannedIt(t *testing.T) {
