@@ -144,3 +144,21 @@ func TestReadsFromTheReplicasOfAClusterAreLinearizable(t *testing.T) {
 		c.awaitReads(s.Primary)
 	})
 }
+
+func TestHotCountersAreLinearizableWhileReplicasLagAndOneIsKilled(t *testing.T) {
+	t.Parallel()
+	testkit.OwnTopology(t)
+	s, r := scene.NewReplicated(t, 2), newRace(t)
+	kill, served := sync.OnceFunc(s.Replicas[0].Kill), s.Reads(s.Replicas[1].Addr)
+	r.run(s.Proxy, "2", nil, func() {
+		defer s.Delay(s.Replicas[1])()
+		time.Sleep(2 * time.Millisecond)
+		if r.reads.Load() > 10_000 {
+			kill()
+		}
+	})
+	r.requireRefilledHits(s.Proxy)
+	require.Greater(t, s.Reads(s.Replicas[1].Addr), served)
+	kill()
+	s.UntilLeftOut(s.Replicas[0].Addr, "down")
+}
