@@ -262,6 +262,30 @@ func TestAnOrderedWriteWhoseLaneIsLostDropsItsKey(t *testing.T) {
 	}
 }
 
+// A command that is lost on a lane of its own is suspected of a reply that is too large, and so keeps off the ordered lane.
+func TestAKeyIsRefilledThoughItsCommandsWereLostSeveralTimes(t *testing.T) {
+	t.Parallel()
+	needsRefills(t)
+	s := scene.New(t)
+	readers := testkit.Sent("GET", "k")
+	gate := s.Relay.Hold(testkit.FromRedis, readers)
+	cut := func(reads int) {
+		testkit.Eventually(t, "Redis has run the read", func() bool { return s.Redis.Calls("get") == reads })
+		s.Relay.Cut(readers)
+	}
+	s.Client.Send("GET", "k")
+	cut(1)
+	cut(2)
+	require.True(t, s.Client.Read().IsError())
+	s.Client.Write(testkit.Encode("INCR", "k") + testkit.Encode("GET", "k"))
+	cut(3)
+	gate.Release()
+	require.True(t, s.Client.Read().IsError())
+	s.Client.Read()
+
+	heat(t, s.Client, "INCR k", "GET k")
+}
+
 func TestARefillDoesNotOutliveItsKeyOrField(t *testing.T) {
 	t.Parallel()
 	s := hotScene(t)

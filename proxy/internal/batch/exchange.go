@@ -266,6 +266,8 @@ func (b *Batch) takeReplies(answered *backend.Request) {
 			}
 			if len(o.reply) >= largeReply {
 				b.shared.large.note(o.Spec.Name, o.query.Key)
+			} else if b.exclusive > 0 && o.reply != nil {
+				b.shared.large.noteSmall(o)
 			}
 			if o.fill != nil || o.isSnapshot() {
 				b.finishFills(o, o.reply)

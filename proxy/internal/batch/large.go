@@ -14,6 +14,8 @@ const (
 	largeReply = 256 << 10
 	// largeMemory is how long a command stays known for its large reply.
 	largeMemory = time.Hour
+	// suspected is set in the hash of a command whose large reply was never seen.
+	suspected = 1 << 63
 )
 
 // largeReplies remembers which commands on which keys have had large replies. It is a fixed table without
@@ -26,18 +28,34 @@ type largeReplies struct {
 var largeSeed = maphash.MakeSeed()
 
 func hashCommand(name string, key []byte) uint64 {
-	return maphash.String(largeSeed, name) ^ maphash.Bytes(largeSeed, key)
+	return (maphash.String(largeSeed, name) ^ maphash.Bytes(largeSeed, key)) &^ suspected
 }
+
+func (l *largeReplies) slot(hash uint64) *atomic.Uint64 { return &l.hashes[hash%uint64(len(l.hashes))] }
 
 func (l *largeReplies) note(name string, key []byte) {
 	hash := hashCommand(name, key)
-	l.hashes[hash%uint64(len(l.hashes))].Store(hash)
+	l.slot(hash).Store(hash)
 	l.latest.Store(int64(clock.Now()))
+}
+
+// suspect is note for an op that was lost with a lane of its own. An outage does that too, so it lasts only until a small reply.
+func (l *largeReplies) suspect(o *Op) {
+	hash := hashCommand(o.Spec.Name, o.query.Key)
+	if known := l.slot(hash).Load(); known != hash {
+		l.slot(hash).CompareAndSwap(known, hash|suspected)
+	}
+	l.latest.Store(int64(clock.Now()))
+}
+
+func (l *largeReplies) noteSmall(o *Op) {
+	hash := hashCommand(o.Spec.Name, o.query.Key)
+	l.slot(hash).CompareAndSwap(hash|suspected, 0)
 }
 
 func (l *largeReplies) knows(o *Op) bool {
 	hash := hashCommand(o.Spec.Name, o.query.Key)
-	return l.hashes[hash%uint64(len(l.hashes))].Load() == hash
+	return l.slot(hash).Load()&^suspected == hash
 }
 
 // NoteLargeValue records that a client is writing a large value to a key.

@@ -74,7 +74,7 @@ func (b *Batch) failed(o *Op, trailingRead bool, t *tries) bool {
 		o.again()
 		return true
 	case failure == backend.Lost && written && b.exclusive > 0: // its own reply may be what Redis will not send
-		b.shared.large.note(o.Spec.Name, o.query.Key)
+		b.shared.large.suspect(o)
 	case failure == backend.Lost && t.losses < maxLosses && (!written || trailingRead):
 		t.suspect = t.suspect || written
 		o.again()
