@@ -180,9 +180,12 @@ type Spec struct {
 	listed   bool // Redis described this very Spec; a subcommand may be Known by its parent alone
 	readOnly bool // Redis flags it so
 	arity    int  // as Redis gives it: -n means at least n
-	keys     []keySpec
-	findKey  func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
-	subs     map[string]*Spec
+	shape    resp.Shape
+	// shortForm starts the command as long as its null is no array, if that depends on its arguments.
+	shortForm string
+	keys      []keySpec
+	findKey   func(keys, args [][]byte) [][]byte // in place of keys, where Redis's description falls short
+	subs      map[string]*Spec
 	// refine returns the Spec for these arguments, if they make it another kind of command.
 	refine func(args [][]byte) *Spec
 }

@@ -39,18 +39,15 @@ func byName(lists map[resp.Shape]string) map[string]resp.Shape {
 
 // Shape returns the shape of the reply to raw, which is a command of this Spec.
 func (s *Spec) Shape(raw []byte) resp.Shape {
-	if s.Name == "get" {
-		return resp.Plain
-	}
-	if short, ok := shortForms[s.Name]; ok && !bytes.HasPrefix(raw, []byte(short)) {
+	if s.shortForm != "" && !bytes.HasPrefix(raw, []byte(s.shortForm)) {
 		return resp.NullArrays
 	}
-	return shapes[s.Name]
+	return s.shape
 }
 
 // KeepsToItsKeys reports whether a command's reply can show nothing but the keys that it names.
 func (s *Spec) KeepsToItsKeys() bool {
-	return shapes[s.Name] != resp.UnknownShape || s.Class == Cacheable || s.Blocks && s.Effect == NamedKeys
+	return s.shape != resp.UnknownShape || s.Class == Cacheable || s.Blocks && s.Effect == NamedKeys
 }
 
 // OneKey reports whether the command names one key at most.

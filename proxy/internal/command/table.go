@@ -45,6 +45,7 @@ func parseSpec(frame []byte) *Spec {
 		listed: true,
 		arity:  int(resp.Int(fields[fieldArity])),
 	}
+	spec.shape, spec.shortForm = shapes[spec.Name], shortForms[spec.Name]
 	flags := words(fields[fieldFlags], fields[fieldCategories])
 	complete := spec.parseKeys(fields, flags["movablekeys"])
 	spec.classify(flags, complete)
