@@ -7,6 +7,7 @@ package cache
 
 import (
 	"hash/maphash"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -142,12 +143,19 @@ func (c *Cache) PrefetchChanges(keys [][]byte, filling bool) {
 	}
 }
 
-// PrefetchSlots makes it cheaper to Begin fills of the keys.
+// PrefetchSlots makes it cheaper to Begin fills of the keys. The loads have a loop of their own, since the
+// processor looks only so far ahead. The benchmark "miss-pipelined" shows what that earns.
 func (c *Cache) PrefetchSlots(keys [][]byte) {
-	for _, key := range keys {
-		hash := maphash.Bytes(c.seed, key)
-		c.slots[hash%slotCount].writes.Load()
-		c.judge().Prefetch(hash)
+	var hashes [32]uint64
+	judge := c.judge()
+	for keys := range slices.Chunk(keys, len(hashes)) {
+		for i, key := range keys {
+			hashes[i] = maphash.Bytes(c.seed, key)
+		}
+		for _, hash := range hashes[:len(keys)] {
+			c.slots[hash%slotCount].writes.Load()
+			judge.Prefetch(hash)
+		}
 	}
 }
 
