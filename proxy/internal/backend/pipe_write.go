@@ -78,7 +78,7 @@ func (p *Pipe) markWritten(flush []*Request) (paired bool) {
 	}
 	paired = framing(p.framing.Load()) != plainBytes
 	for _, r := range flush {
-		r.Written, r.sent, r.turn = true, now, turn
+		r.Written, r.Company, r.sent, r.turn = true, len(flush)-1, now, turn
 		if paired {
 			p.inFlight.push(r)
 		}

@@ -30,6 +30,7 @@ type Request struct {
 	// The rest is the pipe's, until it hands the request back.
 	Err                 error // why there are fewer replies than Count
 	Written             bool  // the commands may have reached Redis
+	Company             int   // how many other requests its flush had
 	replies             []byte
 	ends                []int
 	optedIn             int // how many of optIns are answered

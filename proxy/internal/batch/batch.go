@@ -91,6 +91,7 @@ type Batch struct {
 	ruled       bool // a rule may give a key another since
 	stale       staleSearch
 	afterScript bool // see AfterScript
+	company     int  // see Company
 
 	ops       []Op
 	writes    int  // ops up to and including the last that is not a pure read
@@ -127,7 +128,7 @@ type Batch struct {
 
 // Begin readies an empty batch for a sender.
 func (b *Batch) Begin(shared *Shared, sender *Sender) {
-	b.shared, b.sender, b.afterScript = shared, sender, false
+	b.shared, b.sender, b.afterScript, b.company = shared, sender, false, 0
 	b.Table, b.Nodes = shared.Commands.Table(), shared.Topology.Current()
 	sender.window = cmp.Or(sender.window, firstWindow)
 	b.ReadClock()
@@ -154,6 +155,9 @@ func (b *Batch) Empty() bool { return len(b.ops) == 0 }
 
 // Full reports whether the batch must run before it takes more.
 func (b *Batch) Full() bool { return len(b.ops) >= b.sender.window }
+
+// Company returns how many other clients have got their replies from Redis together with this round's.
+func (b *Batch) Company() int { return b.company }
 
 // Dedicate sends the batch over the sender's dedicated connections.
 func (b *Batch) Dedicate() { b.dedicated = true }

@@ -238,7 +238,7 @@ func (b *Batch) submit() {
 		answered := <-b.answers
 		for _, r := range requests {
 			if &r.Request == answered {
-				r.away = false
+				r.away, b.company = false, r.Company
 				r.otherLane = r.Err != nil && !b.dedicated && r.node.HasLane(&b.sender.Identity.Identity)
 			}
 		}

@@ -7,6 +7,7 @@ package session
 
 import (
 	"fmt"
+	"runtime"
 	"runtime/debug"
 	"sync"
 
@@ -111,10 +112,23 @@ func (s *session) serve() {
 		s.flush()
 		s.runTasks()
 		s.send()
+		company := s.batch.Company()
 		s.endRound()
+		letOthersAnswer(company)
 		if s.ending || !s.receive() {
 			return
 		}
+	}
+}
+
+// letOthersAnswer comes before a read that would find nothing yet. If many clients have got their replies from
+// Redis together, the others write theirs first, and by then the next command has often come. That spares the
+// read and the wait in Go's poller; the benchmark "set" shows what it earns. A round of hits does not yield:
+// sessions that never wait would keep the poller, and so invalidations, from their turn.
+func letOthersAnswer(company int) {
+	const crowd = 8
+	if company >= crowd {
+		runtime.Gosched()
 	}
 }
 
