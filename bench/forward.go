@@ -59,16 +59,18 @@ func (f forwarding) workload(name, title string, goals ...goal) workload {
 	return workload{name: name, title: title, needs: []tool{redisBenchmark}, setup: f.setup, goals: append(slices.Clip(goals), compare(rate, baseline))}
 }
 
+// setup gives each nearcache servers of its own, or the first would spend the other's tracking budget.
 func (f forwarding) setup(ctx context.Context, l *lab) error {
 	l.absentKeys = f.absent
-	redis := make([]*server, f.nodes)
-	for i := range redis {
-		var err error
-		if redis[i], err = l.startRedis(ctx, stringKeys(f.keys)); err != nil {
-			return err
-		}
-	}
+	var redis []*server
 	for _, build := range l.builds() {
+		redis = make([]*server, f.nodes)
+		for i := range redis {
+			var err error
+			if redis[i], err = l.startRedis(ctx, stringKeys(f.keys)); err != nil {
+				return err
+			}
+		}
 		proxy, err := l.startNearcache(ctx, build.setup, addrsOf(redis)...)
 		if err != nil {
 			return err
