@@ -235,12 +235,13 @@ func (p *Pipe) run() {
 	p.closeIfDrained()
 	p.mu.Unlock()
 
-	stop := make(chan struct{})
+	var stop atomic.Bool
 	var writer sync.WaitGroup
-	writer.Go(func() { p.write(conn, stop) })
+	writer.Go(func() { p.write(conn, &stop) })
 	failure := &Error{Addr: p.addr, Failure: Lost, Cause: p.read(conn)}
 	_ = conn.sock.SetWriteDeadline(time.Now())
-	close(stop)
+	stop.Store(true)
+	p.wakeWriter()
 	writer.Wait()
 	p.mu.Lock()
 	p.conn, failure.Cause = nil, cmp.Or(p.aborted, failure.Cause)

@@ -3,21 +3,20 @@ package backend
 import (
 	"runtime"
 	"slices"
+	"sync/atomic"
 
 	"github.com/nearcache/nearcache/proxy/internal/clock"
 	"github.com/nearcache/nearcache/proxy/internal/sock"
 )
 
 // write is the goroutine that sends what has been submitted. What it takes at one time is a flush.
-func (p *Pipe) write(conn *Conn, stop <-chan struct{}) {
+func (p *Pipe) write(conn *Conn, stop *atomic.Bool) {
 	var flush []*Request
 	var commands []byte
 	var turn sock.Turn
 	defer turn.Close()
-	for {
-		select {
-		case <-p.wake:
-		case <-stop:
+	for range p.wake { // cheaper than a select, as the benchmark "alone" shows
+		if stop.Load() {
 			return
 		}
 		if p.shared {
