@@ -166,14 +166,16 @@ func TestAReadOfSeveralKeysIsNotCachedIfOneIsExcluded(t *testing.T) {
 
 func TestReadsOfSeveralKeysStopFillingIfOneChangesAfterEach(t *testing.T) {
 	t.Parallel()
-	const reads = 300
+	// Without the judge, each read would cost two PTTLs. The clock adds some: a node's probe, and the
+	// trial fill that each class of miss gets every second or two.
+	const reads, perSecond = 300, 8
 	for _, read := range []string{"SUNION {k}calm {k}busy", "SUNION {k}busy {k}calm"} {
-		s := scene.New(t)
+		s, start := scene.New(t), time.Now()
 		for i := range reads {
 			s.Client.Do(strings.Fields(read)...)
 			s.Client.Do("SADD", "{k}busy", strconv.Itoa(i%2))
 		}
-		assert.Less(t, s.Redis.Calls("pttl"), reads/3, read)
+		assert.Less(t, s.Redis.Calls("pttl"), reads/3+perSecond*int(time.Since(start).Seconds()), read)
 	}
 }
 
