@@ -58,29 +58,31 @@ type result struct {
 // finding is a goal with its figures.
 type finding struct {
 	goal
-	title      string // of the workload
-	own, rival figure
+	title             string // of the workload
+	own, rival, ratio figure
 }
 
 // findings leaves out the goals whose contender or metric could not be measured.
 func (r result) findings() []finding {
 	var all []finding
 	for _, g := range r.goals {
-		own, measured := r.figure(g.of, g.metric)
-		rival, compared := r.figure(g.beside, g.metric)
+		own, measured := r.of(g.of).figure(g.metric)
+		rival, _ := r.of(g.beside).figure(g.metric)
+		ratio, compared := r.of(g.of).ratioTo(r.of(g.beside), g.metric)
 		if measured && (compared || g.beside == "") {
-			all = append(all, finding{g, r.title, own, rival})
+			all = append(all, finding{g, r.title, own, rival, ratio})
 		}
 	}
 	return all
 }
 
-func (r result) figure(contender string, m metric) (figure, bool) {
+// of returns a contender's runs, which are none if it did not take part.
+func (r result) of(contender string) series {
 	i := slices.IndexFunc(r.series, func(s series) bool { return s.name == contender })
 	if i < 0 {
-		return figure{}, false
+		return series{}
 	}
-	return r.series[i].figure(m)
+	return r.series[i]
 }
 
 // value is what the limit applies to.
@@ -88,7 +90,7 @@ func (f finding) value() float64 {
 	if f.beside == "" {
 		return f.own.median
 	}
-	return f.own.median / f.rival.median
+	return f.ratio.median
 }
 
 func (f finding) met() bool {

@@ -43,6 +43,9 @@ type workload struct {
 	cold bool
 }
 
+// coldRounds is enough for those: they measure memory, which a busy machine does not change.
+const coldRounds = 3
+
 // contender is one way of serving a workload.
 type contender struct {
 	name  string
@@ -79,12 +82,13 @@ func (l *lab) measure(ctx context.Context, w workload) (result, error) {
 	if err := w.setup(ctx, l); err != nil {
 		return result{}, err
 	}
-	if !w.cold {
-		if _, err := interleave(ctx, l.contenders, 1); err != nil {
-			return result{}, err
-		}
+	rounds := l.rounds
+	if w.cold {
+		rounds = min(rounds, coldRounds)
+	} else if _, err := interleave(ctx, l.contenders, 1); err != nil {
+		return result{}, err
 	}
-	measured, err := interleave(ctx, l.contenders, l.rounds)
+	measured, err := interleave(ctx, l.contenders, rounds)
 	if err != nil {
 		return result{}, err
 	}
@@ -123,7 +127,7 @@ func (l *lab) profile(ctx context.Context, c contender, name string) error {
 	defer cancel()
 	done := make(chan error, 1)
 	go func() {
-		body, err := fetch(ctx, c.proxy.httpAddr, "/debug/pprof/profile?seconds="+wholeSeconds(3*l.length))
+		body, err := fetch(ctx, c.proxy.httpAddr, "/debug/pprof/profile?seconds="+wholeSeconds(10*l.length))
 		if err == nil {
 			err = os.WriteFile(filepath.Join(l.profileDir, name+".pprof"), body, 0o600)
 		}

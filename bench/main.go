@@ -19,7 +19,7 @@ import (
 )
 
 // runLength is how long one timed run lasts at -scale 1.
-const runLength = 1500 * time.Millisecond
+const runLength = 500 * time.Millisecond
 
 type options struct {
 	workloads  []workload
@@ -57,7 +57,7 @@ func parseOptions(args []string, usage io.Writer) (options, error) {
 	only := set.String("only", "", "run only these `workloads`, separated by commas")
 	scale := set.Float64("scale", 1, "multiply the length of each timed run, "+runLength.String()+", by this")
 	proxyFlags := set.String("flags", "", "more `flags` for nearcache, separated by spaces")
-	set.IntVar(&opts.rounds, "rounds", 5, "how often each server is measured")
+	set.IntVar(&opts.rounds, "rounds", 15, "how often each server is measured")
 	set.StringVar(&opts.binary, "binary", "", "measure this `file` instead of building nearcache")
 	set.StringVar(&opts.baseline, "baseline", "", "measure hits and writes with this `file` too, such as an earlier release")
 	set.StringVar(&opts.profileDir, "profile", "", "write a CPU profile of each timed workload into this `directory`")

@@ -58,7 +58,7 @@ func (t table) markdown() string {
 }
 
 func (f figure) text(m metric) string {
-	if f.least == f.most || f.median == 0 {
+	if f.low == f.high || f.median == 0 {
 		return round3(f.median) + m.unit
 	}
 	return fmt.Sprintf("%s%s ±%.0f%%", round3(f.median), m.unit, f.spread())

@@ -25,9 +25,9 @@ func resultOf(g goal, all ...series) result {
 	return result{workload{name: "some", title: "Some <work>", goals: []goal{g}}, all}
 }
 
-func TestAFigureIsTheMedianWithHalfTheRangeAsSpread(t *testing.T) {
-	odd, _ := seriesOf(ours, rate, 130, 90, 100).figure(rate)
-	assert.Equal(t, figure{median: 100, least: 90, most: 130}, odd)
+func TestAFigureIsTheMedianWithHalfTheDistanceOfTheQuartilesAsSpread(t *testing.T) {
+	odd, _ := seriesOf(ours, rate, 130, 1, 90, 900, 100).figure(rate)
+	assert.Equal(t, figure{median: 100, low: 90, high: 130}, odd)
 	assert.Equal(t, "100 ±20%", odd.text(rate))
 
 	even, _ := seriesOf(ours, rate, 4, 1, 100, 2).figure(rate)
@@ -57,7 +57,14 @@ func TestNumbersHaveThreeDigits(t *testing.T) {
 	}
 }
 
-func TestATargetIsJudgedOnTheRatioOfMedians(t *testing.T) {
+func TestARatioComparesRunsOfTheSameRound(t *testing.T) {
+	// The machine is twice as slow from the middle of the second round on.
+	found := resultOf(compare(p50, direct), seriesOf(ours, p50, 10, 10, 20), seriesOf(direct, p50, 10, 20, 20)).findings()
+	require.Len(t, found, 1)
+	assert.InDelta(t, 1, found[0].value(), 0)
+}
+
+func TestATargetIsJudgedOnTheMedianRatio(t *testing.T) {
 	for _, c := range []struct {
 		goal goal
 		want []string

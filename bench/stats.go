@@ -33,8 +33,8 @@ type series struct {
 	samples []sample
 }
 
-// figure is a metric over the rounds.
-type figure struct{ median, least, most float64 }
+// figure is a metric over the rounds: its median and quartiles.
+type figure struct{ median, low, high float64 }
 
 func (s series) figure(m metric) (figure, bool) {
 	var values []float64
@@ -43,16 +43,33 @@ func (s series) figure(m metric) (figure, bool) {
 			values = append(values, v)
 		}
 	}
+	return figureOf(values)
+}
+
+// ratioTo compares each run with the rival's of the same round, which the machine has slowed about as much.
+func (s series) ratioTo(rival series, m metric) (figure, bool) {
+	var ratios []float64
+	for round := range min(len(s.samples), len(rival.samples)) {
+		own, measured := s.samples[round][m]
+		other, compared := rival.samples[round][m]
+		if measured && compared {
+			ratios = append(ratios, own/other)
+		}
+	}
+	return figureOf(ratios)
+}
+
+func figureOf(values []float64) (figure, bool) {
 	n := len(values)
 	if n == 0 {
 		return figure{}, false
 	}
 	slices.Sort(values)
-	return figure{(values[(n-1)/2] + values[n/2]) / 2, values[0], values[n-1]}, true
+	return figure{(values[(n-1)/2] + values[n/2]) / 2, values[n/4], values[n-1-n/4]}, true
 }
 
-// spread is half the distance from the least to the most, in percent of the median.
-func (f figure) spread() float64 { return 50 * (f.most - f.least) / math.Abs(f.median) }
+// spread is half the distance between the quartiles, in percent of the median.
+func (f figure) spread() float64 { return 50 * (f.high - f.low) / math.Abs(f.median) }
 
 // percentile sorts values and returns the least that is no less than p percent of them.
 func percentile[T cmp.Ordered](values []T, p int) T {
