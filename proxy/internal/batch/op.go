@@ -25,50 +25,52 @@ const (
 	done
 )
 
-// Op is one command of a batch, or one node's piece of it.
+// Op is one command of a batch, or one node's piece of it. It fills five lines of the processor's cache, and what
+// is looked at when its reply has come lies together. The benchmark "miss-pipelined" shows what that earns.
 type Op struct {
-	Spec *command.Spec
-	// Rewrite, if set, is for the caller to apply to the reply.
-	Rewrite func(reply []byte) []byte
-	// Merge, if set, is for the caller to make one reply of those of this op and the next Pieces-1.
-	Merge  route.Merge
-	Pieces int
-	// Node is where the op went last. If Fixed, it goes there whoever owns its key.
-	Node  *backend.Node
-	Fixed bool
-	// Asking means that it went there after ASKING, because its slot is moving.
-	Asking bool
-	// Repeats is how many more times the client has sent the same read straight after it.
-	Repeats int
-	// Hidden means that the client did not send it.
-	Hidden bool
-	// Caching is the client's CLIENT CACHING, to go before it each time it is sent.
-	Caching []byte
-	// Err is why Redis gave no reply. The op then has an error of ours for one.
-	Err error
-
 	state    opState
 	pinned   bool       // it is a hit that rests on a pin
 	shadowed bool       // it would have been a hit
 	skip     stats.Skip // why it has no fill
-	turn     int        // while it is an ordered read: see Request.Omitted
-	raw      []byte
-	query    cache.Query // Key chooses the node of any op that has one
+	partial  bool       // it is an MGET, sent without the keys that are cached
+	// Fixed means that it goes to Node whoever owns its key.
+	Fixed bool
+	// Asking means that it went there after ASKING, because its slot is moving.
+	Asking bool
+	// Hidden means that the client did not send it.
+	Hidden bool
+
+	request  *nodeRequest
+	at, end  int // its replies within the request's
 	reply    []byte
+	fill     *cache.Fill
+	turn     int    // while it is an ordered read: see Request.Omitted
+	from, to int    // a snapshot's parts within the batch's
 	hit      string // in place of reply
-	tx       *Transaction
-
-	replica *replica.State // if one was chosen for it
-	request *nodeRequest
-	at, end int // its replies within the request's
-	fill    *cache.Fill
-
-	from, to int // a snapshot's parts within the batch's
-	// hadFrom and hadTo are the same for one that is sent again, and so may yet be answered stale.
-	hadFrom, hadTo int32
-	partial        bool // it is an MGET, sent without the keys that are cached
 	// Of a ReadOnly.
 	queuedReads, answered int
+
+	Spec *command.Spec
+	// Repeats is how many more times the client has sent the same read straight after it.
+	Repeats int
+	// Err is why Redis gave no reply. The op then has an error of ours for one.
+	Err error
+	// Rewrite, if set, is for the caller to apply to the reply.
+	Rewrite func(reply []byte) []byte
+	// Merge, if set, is for the caller to make one reply of those of this op and the next Pieces-1.
+	Merge   route.Merge
+	Pieces  int
+	tx      *Transaction
+	replica *replica.State // if one was chosen for it
+
+	// Node is where the op went last.
+	Node *backend.Node
+	// Caching is the client's CLIENT CACHING, to go before it each time it is sent.
+	Caching []byte
+	raw     []byte
+	query   cache.Query // Key chooses the node of any op that has one
+	// hadFrom and hadTo are from and to for a snapshot that is sent again, and so may yet be answered stale.
+	hadFrom, hadTo int32
 }
 
 // AppendReply appends the op's reply as Redis gave it.

@@ -31,7 +31,7 @@ func (w *stopwatch) waited(took time.Duration, suspect []byte) {
 // timeBatch records the wait for a batch that was sent at the given time.
 func (s *session) timeBatch(ops []batch.Op, sent clock.Time) {
 	took, suspect := s.batch.Now()-sent, &ops[0]
-	if took < stats.SlowTime/10 {
+	if took < stats.SlowTime/2 {
 		ops = nil // not worth a search
 	}
 	for i := range ops {
