@@ -73,7 +73,7 @@ func Start(cfg Config) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.cache.OnChange = s.traffic.Changed
+	s.cache.OnChange, s.cache.Counters = s.traffic.Changed, &s.traffic.Counters
 	var agent *consul.Client
 	if cfg.ConsulAddr != "" {
 		agent, err = consul.New(cfg.ConsulAddr, s.log)

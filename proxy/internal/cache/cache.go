@@ -39,6 +39,8 @@ var causeNames = [...]string{"size", "memory", "expired", "invalidated", "writte
 type Cache struct {
 	// OnChange is told of each key that is written or reported. It may be set before the first use, and must not wait.
 	OnChange func(key []byte)
+	// Counters tell what a hit is worth. They too may be set before the first use.
+	Counters *stats.Counters
 
 	settings  *settings.Live
 	items     *lru.Cache[item]
@@ -62,6 +64,7 @@ type Cache struct {
 // New returns an empty cache.
 func New(live *settings.Live) (*Cache, error) {
 	c := &Cache{OnChange: func([]byte) {}, settings: live, seed: maphash.MakeSeed(), litter: make(chan struct{}, 1), slots: new([slotCount]slot)}
+	c.Counters = new(stats.Counters)
 	c.unsettled.lanes = map[*Source]map[*Hot]int{}
 	for i := range c.unpinned {
 		c.unpinned[i].L = &c.locks[i]

@@ -129,10 +129,10 @@ func (c *Cache) Begin(q *Query, choose ChooseSource, trip *Trip, now clock.Time,
 	if source == nil {
 		return nil, stats.OverBudget
 	}
-	if judged {
-		c.judge().Filled(class)
-	} else if policy.Tracked() {
-		c.judge().Followed()
+	if judge := c.judge(); judged && judge.Filled(class) {
+		judge.Reprice(c.traffic())
+	} else if !judged && policy.Tracked() {
+		judge.Followed()
 	}
 	f, _ := spareFills.Get().(*Fill)
 	*f = Fill{query: *q, source: source, trip: trip, begun: now, hash: hash, class: class, judged: judged, next: s.fills}

@@ -92,11 +92,15 @@ func (c *Cache) Sample(key []byte, reads int, now clock.Time) {
 }
 
 // Review lets the choice of fills follow the traffic. It is called once a second, by one goroutine.
-func (c *Cache) Review(counters *stats.Counters) {
+func (c *Cache) Review() {
 	c.forgetCooled(clock.Now())
+	c.judge().Review(c.traffic())
+}
+
+func (c *Cache) traffic() payoff.Traffic {
 	var s stats.Snapshot
-	counters.Report(&s)
-	c.judge().Review(payoff.Traffic{Hits: s.Hits + s.ShadowHits, Forwarded: s.Forwarded - s.ShadowHits, Rounds: s.Rounds})
+	c.Counters.Report(&s)
+	return payoff.Traffic{Hits: s.Hits + s.ShadowHits, Forwarded: s.Forwarded - s.ShadowHits, Rounds: s.Rounds}
 }
 
 // Charge records CPU time that caching has cost Redis, apart from fills. Fewer misses fill for it.

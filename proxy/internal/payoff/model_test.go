@@ -66,7 +66,10 @@ func (m *model) lookUp(hash uint64) bool {
 		return true
 	}
 	if class, fill := m.judge.Miss(hash); fill {
-		m.judge.Filled(class)
+		if m.judge.Filled(class) {
+			m.total.Rounds = m.total.commands() / m.pipeline
+			m.judge.Reprice(m.total)
+		}
 		m.fills++
 		m.entries[hash] = m.order.PushFront(&modelEntry{hash: hash, class: class})
 		if len(m.entries) > size {

@@ -8,7 +8,6 @@
 package payoff
 
 import (
-	"math"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
@@ -77,10 +76,8 @@ type Judge struct {
 	recency recency
 	random  func() uint32
 
-	worth     atomic.Int64 // of a hit with a small reply
-	fullWorth atomic.Int64 // the same, if all other reads hit too
+	price     price
 	replyCost atomic.Int64 // what a reply adds to that, on average
-	reviewed  Traffic
 }
 
 // NewJudge returns a Judge for a cache of size keys, which it lets fill once on faith.
@@ -102,8 +99,7 @@ func NewJudge(size int) *Judge {
 	j.balance.init(-whole/4, whole+whole/4, whole+whole/4)
 	j.reserve.init(0, whole+whole/2, whole+whole/2)
 	j.recency.init(size)
-	j.worth.Store(int64(commandCost + roundCost))
-	j.fullWorth.Store(int64(commandCost + roundCost))
+	j.price.set(1, 1)
 	return j
 }
 
@@ -130,10 +126,10 @@ func (j *Judge) affords(class Class) bool {
 	return j.surplus.Load() > 0 && j.classes[class].trust.get() > 0
 }
 
-// Filled charges for a fill.
-func (j *Judge) Filled(class Class) {
+// Filled charges for a fill, and reports whether it is time to Reprice.
+func (j *Judge) Filled(class Class) bool {
 	if j == nil {
-		return
+		return false
 	}
 	if j.affords(class) && !j.pays(class) {
 		j.surplus.Add(-int64(fillCost))
@@ -141,7 +137,7 @@ func (j *Judge) Filled(class Class) {
 		j.balance.add(-fillCost)
 	}
 	j.classes[class].credit.add(-fillCost)
-	j.phase.fills.Add(1)
+	return j.phase.fills.Add(1)%repriceEvery == 0
 }
 
 // Followed charges for a fill that goes with another, which is judged for both.
@@ -162,7 +158,7 @@ func (j *Judge) Used(hash uint64, class Class, reply string) {
 	extra := costOfReply(reply)
 	mean := j.replyCost.Load()
 	j.replyCost.Store(mean + (int64(extra)-mean)/16)
-	worth := time.Duration(j.worth.Load()) + extra
+	worth := j.price.get() + extra
 	j.classes[class].credit.add(fillCost + worth)
 	j.classes[class].trust.add(worth)
 	j.recency.read(hash, false)
@@ -209,53 +205,18 @@ func (j *Judge) Prefetch(hash uint64) {
 	}
 }
 
-// Worth returns the CPU time that a hit spares Redis, on average.
-func (j *Judge) Worth() time.Duration {
-	if j == nil {
-		return commandCost + roundCost
-	}
-	return time.Duration(j.worth.Load() + j.replyCost.Load())
-}
-
-// FullWorth returns what Worth would be if all reads hit. In pipelines that is more.
-func (j *Judge) FullWorth() time.Duration {
-	if j == nil {
-		return commandCost + roundCost
-	}
-	return time.Duration(j.fullWorth.Load() + j.replyCost.Load())
-}
-
-// Traffic is the proxy's counts since its start.
-type Traffic struct {
-	Hits, Forwarded uint64
-	Rounds          uint64 // times that a client was answered, however many commands it had sent
-}
-
-// worthOfHit counts a hit's part of the round only as far as the rest of the round hits too, since one
-// forwarded command costs Redis all the system calls. The floor lets a cache that has no hits start.
-func worthOfHit(hitShare, pipeline float64) time.Duration {
-	spared := math.Pow(max(hitShare, 0.25), pipeline-1) / pipeline
-	return commandCost + time.Duration(spared*float64(roundCost))
-}
-
 // Review is called once a second, by one goroutine.
 func (j *Judge) Review(total Traffic) {
 	if j == nil {
 		return
 	}
-	hits, forwarded, rounds := total.Hits-j.reviewed.Hits, total.Forwarded-j.reviewed.Forwarded, total.Rounds-j.reviewed.Rounds
-	j.reviewed = total
-	if commands := float64(hits + forwarded); commands > 0 && rounds > 0 {
-		pipeline := max(1, commands/float64(rounds))
-		j.worth.Store(int64(worthOfHit(float64(hits)/commands, pipeline)))
-		j.fullWorth.Store(int64(worthOfHit(1, pipeline)))
-	}
+	recent := j.price.review(total)
 	// A quarter of the saving is kept back, for errors in the costs above. The share of the forwarded
 	// commands pays for the probes. Paying at each hit instead lets more fills through than the benchmark "cost-flat" allows.
-	saved := time.Duration(hits) * j.Worth()
-	over := j.balance.add(saved*3/4 + time.Duration(forwarded)*time.Duration(j.worth.Load())/40)
+	saved := time.Duration(recent.Hits) * j.Worth()
+	over := j.balance.add(saved*3/4 + time.Duration(recent.Forwarded)*j.price.get()/40)
 	over = j.reserve.add(over)
-	if j.phase.review(total.Hits + total.Forwarded) {
+	if j.phase.review(total.commands()) {
 		j.startAnew()
 	}
 	j.grantSurplus(over, saved/4)

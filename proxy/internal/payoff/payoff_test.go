@@ -39,6 +39,17 @@ func TestNoMixCostsMoreThanTheMarginForLong(t *testing.T) {
 	}
 }
 
+func TestPipelinesWithManyWritesDoNotFillTheCacheInTheirFirstSecond(t *testing.T) {
+	for _, idleSeconds := range []int{0, 3} {
+		m := newModel(16)
+		for range idleSeconds {
+			m.judge.Review(m.total)
+		}
+		m.run(1, uniform(0, size, 0.25))
+		assert.Less(t, m.fills, size/5)
+	}
+}
+
 func TestAHotSetIsCachedSoonAfterAnyPoorMix(t *testing.T) {
 	for name, mix := range poorMixes {
 		m := newModel(16)

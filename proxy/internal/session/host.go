@@ -44,7 +44,7 @@ type Host struct {
 func (h *Host) Tick() {
 	h.Traffic.Tick()
 	h.verifier.begun.Store(0)
-	h.Cache.Review(&h.Traffic.Counters)
+	h.Cache.Review()
 	h.CloseIdleLanes()
 	h.spares.Expire(clock.Now())
 	h.lookout.Expire(clock.Now())
