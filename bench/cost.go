@@ -10,8 +10,6 @@ const (
 	costPipeline = 16
 	// costWarmUp is enough requests for the proxy to fill its cache once, and to see what came of that.
 	costWarmUp = 1_000_000
-	// writtenWarmUp is also enough for writes to take most of those first keys out of Redis's tracking table.
-	writtenWarmUp = 6 * costWarmUp
 )
 
 // costWorkloads measure what the proxy costs Redis. The skews and shares of writes are those of
@@ -19,9 +17,9 @@ const (
 //
 // Each runs twice. On Redis's core the proxy gathers more commands for each write to Redis than on the load's.
 func costWorkloads() (all []workload) {
-	add := func(name, title string, absent bool, warmUp int, limit float64, requests func() request) {
+	add := func(name, title string, absent bool, limit float64, requests func() request) {
 		mix := traffic{
-			data: stringKeys(costKeys), clients: usualClients, pipeline: costPipeline, warmUp: warmUp, absent: absent, requests: requests,
+			data: stringKeys(costKeys), clients: usualClients, pipeline: costPipeline, warmUp: costWarmUp, absent: absent, requests: requests,
 		}
 		goals := func(limit float64) []goal {
 			return []goal{compare(redisCPU, direct).want(atMost, limit), compare(redisCPU, baseline), report(hitRatio)}
@@ -31,17 +29,17 @@ func costWorkloads() (all []workload) {
 			workload{name: name + "-apart", title: title + ", Redis alone on its core", setup: mix.besideDirect(proxySetup{onLoadCore: true}), goals: goals(1.05)},
 		)
 	}
-	skewed := func(name string, exponent, writes float64, warmUp int, limit float64) {
+	skewed := func(name string, exponent, writes, limit float64) {
 		title := fmt.Sprintf("Zipf %g, %g%% writes, pipeline 16", exponent, 100*writes)
-		add(name, title, false, warmUp, limit, func() request { return newZipf(costKeys, exponent).mix(1, writes) })
+		add(name, title, false, limit, func() request { return newZipf(costKeys, exponent).mix(1, writes) })
 	}
-	skewed("cost-steep", 2.1, 0.04, costWarmUp, 0.5)
-	skewed("cost-skewed", 1.23, 0.13, costWarmUp, 0.75)
-	skewed("cost-mild", 0.735, 0.25, writtenWarmUp, 1.05)
-	skewed("cost-flat", 0.27, 0.40, writtenWarmUp, 1.05)
-	skewed("cost-writes", 0.3, 0.80, costWarmUp, 1.05)
-	add("cost-uniform", "Uniform reads, pipeline 16", false, costWarmUp, 1.05, func() request { return newZipf(costKeys, 0).mix(1, 0) })
-	add("cost-absent", "Absent keys, pipeline 16", true, costWarmUp, 1.05, neverAgain)
+	skewed("cost-steep", 2.1, 0.04, 0.5)
+	skewed("cost-skewed", 1.23, 0.13, 0.75)
+	skewed("cost-mild", 0.735, 0.25, 1.05)
+	skewed("cost-flat", 0.27, 0.40, 1.05)
+	skewed("cost-writes", 0.3, 0.80, 1.05)
+	add("cost-uniform", "Uniform reads, pipeline 16", false, 1.05, func() request { return newZipf(costKeys, 0).mix(1, 0) })
+	add("cost-absent", "Absent keys, pipeline 16", true, 1.05, neverAgain)
 	return all
 }
 
