@@ -67,9 +67,11 @@ func TestStrictHitsShareAFence(t *testing.T) {
 	before := s.Relay.Count(testkit.Link, "PING")
 
 	gate := s.Relay.Hold(testkit.FromRedis, testkit.Link)
+	s.Proxy.Freeze() // so that the reads arrive together: one that comes after a fence has left needs its own
 	for _, c := range clients {
 		c.Send("GET", "k")
 	}
+	s.Proxy.Thaw()
 	assert.True(t, gate.Delays(clients[0]))
 	gate.Release()
 	for _, c := range clients {
