@@ -26,8 +26,9 @@ const (
 	maxPrefixBytes = 128
 	maxWishes      = 256
 	idleLife       = time.Minute
-	// warmUp is how long the fills under a new prefix stand in for its hits, against the cost of other keys' writes.
-	// Meanwhile both have their full worth. A hit in a pipeline is worth little until the others hit too, and they never would.
+	// warmUp is how long the votes for a new prefix and its fills stand in for its hits, against the cost of other keys' writes.
+	// Meanwhile all have their full worth. A hit in a pipeline is worth little until the others hit too, and they never would.
+	// What one review does not need is kept for the next, or a short lull in the reads would get the prefix banned.
 	warmUp = 10 * time.Second
 )
 
@@ -38,6 +39,7 @@ type prefix struct {
 	costs atomic.Int64 // likewise
 
 	gain    time.Duration // a moving sum
+	promise time.Duration // what is left of the worth of its votes and fills: see warmUp
 	added   time.Duration
 	lastHit time.Duration
 }
@@ -130,7 +132,7 @@ func (p *Prefixes) Review(now, worth, fullWorth time.Duration, writes int64) Cha
 	before := p.list()
 	p.planned = p.keepers(now, worth, fullWorth, writes)
 	if now >= p.bans.nextTrial {
-		p.grantWishes(now)
+		p.grantWishes(now, fullWorth)
 	}
 	var change Change
 	change.Restart = slices.ContainsFunc(before, func(old *prefix) bool { return !slices.Contains(p.planned, old) })
@@ -202,7 +204,9 @@ func (p *prefix) settle(now, worth, fullWorth time.Duration, writes int64) {
 	worth, fullWorth = worth/2, fullWorth/2
 	walk := time.Duration(writes) * walkCost
 	if now-p.added < warmUp {
-		walk = max(0, walk-time.Duration(hits+fills)*fullWorth+time.Duration(hits)*worth)
+		p.promise += time.Duration(hits+fills)*fullWorth - time.Duration(hits)*worth
+		covered := min(walk, p.promise)
+		p.promise, walk = p.promise-covered, walk-covered
 	}
 	p.gain = p.gain*3/4 + time.Duration(hits)*worth - time.Duration(p.costs.Swap(0)) - walk
 }

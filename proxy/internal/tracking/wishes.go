@@ -10,7 +10,7 @@ import (
 )
 
 // grantWishes adds prefixes to the plan for the keys that were wished since the last review.
-func (p *Prefixes) grantWishes(now time.Duration) {
+func (p *Prefixes) grantWishes(now, fullWorth time.Duration) {
 	votes := p.vote(p.takeWishes(), now)
 	byVotes := func(a, b string) int { return cmp.Or(votes[b]-votes[a], strings.Compare(a, b)) }
 	for _, text := range slices.SortedFunc(maps.Keys(votes), byVotes) {
@@ -23,7 +23,7 @@ func (p *Prefixes) grantWishes(now time.Duration) {
 			p.planned = slices.DeleteFunc(p.planned, func(old *prefix) bool { return now-old.lastHit > longestPause })
 		}
 		if len(p.planned) < maxPrefixes {
-			p.planned = append(p.planned, &prefix{text: text, added: now, lastHit: now})
+			p.planned = append(p.planned, &prefix{text: text, promise: time.Duration(votes[text]) * fullWorth, added: now, lastHit: now})
 		}
 	}
 }

@@ -105,6 +105,15 @@ func TestManyKindsOfNamesHitInPipelinesThoughTheFirstHitsAreWorthLittle(t *testi
 	assert.Greater(t, m.run(20, 1000, read, 250, written), 0.99)
 }
 
+func TestNewPrefixesOutlastALullInTheReads(t *testing.T) {
+	m, read, written := newModel(), numbered(namespaces...), numbered("rate:%d")
+	m.prefixes.bans.add("", m.now-time.Second, false)
+	m.run(1, 250, read, 200, written)
+	m.run(1, 1, read, 200, written)
+	assert.Zero(t, m.restarts)
+	assert.GreaterOrEqual(t, m.prefixes.Len(), len(namespaces))
+}
+
 func TestAPrefixIsBackSoonAfterTheWritesThatBannedIt(t *testing.T) {
 	m, keys := newModel(), numbered("user:%d")
 	assert.Less(t, m.run(35, 300, keys, 600, keys), 0.1)
